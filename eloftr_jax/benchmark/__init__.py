@@ -1,0 +1,1 @@
+"""Timing and memory of the model, stage by stage."""

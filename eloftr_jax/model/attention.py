@@ -1,0 +1,110 @@
+"""The transformer: self- and cross-attention between aggregated tokens, with 2D rotary positions."""
+
+from functools import partial
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from eloftr_jax.model.config import Mode, ModelConfig
+from eloftr_jax.model.layers import NORM_EPSILON, Linear, rematerialised
+from eloftr_jax.ops import padding
+from eloftr_jax.ops.attend import attend
+from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.precision import project, widen
+from eloftr_jax.ops.resize import upsample
+
+Cells = Float[Array, "b h w c"]
+Tokens = Float[Array, "b h/s w/s c"]
+
+_XAVIER = nn.initializers.xavier_uniform()
+Dense = partial(Linear, init_kernel=_XAVIER)
+
+
+class AggregatedAttention(nn.Module):
+    """Updates `x` from `source`. Positions are used if `position_scale` is given."""
+
+    config: ModelConfig
+
+    @nn.compact
+    def __call__(
+        self, x: Cells, source: Cells, extent: Extent, source_extent: Extent, position_scale: Float[Array, " b"] | None
+    ) -> Cells:
+        width, side = x.shape[-1], self.config.aggregation
+        queries, sources = map(layer_norm(x.dtype, "token_norm"), self.aggregate(x, source))
+        q, k = Dense(width, name="query")(queries), Dense(width, name="key")(sources)
+        if position_scale is not None:
+            q, k = rotate(q, position_scale), rotate(k, position_scale)
+        real = None if source_extent is None else padding.inside(source_extent // side, k.shape)
+        message = Dense(width, name="merge")(self.attend(q, k, Dense(width, name="value")(sources), real))
+        return x + self.feed_forward(x, queries, message, extent)
+
+    def aggregate(self, x: Cells, source: Cells) -> tuple[Tokens, Tokens]:
+        return depthwise(self, "aggregate", x, self.config.aggregation), max_pool(source, self.config.aggregation)
+
+    def attend(self, q: Tokens, k: Tokens, v: Tokens, real: Bool[Array, "b y x"] | None) -> Tokens:
+        return attend(q, k, v, real, self.config.heads)
+
+    def feed_forward(self, x: Cells, queries: Tokens, message: Tokens, extent: Extent) -> Cells:
+        """An MLP of [x, upsampled message]. Its first layer is linear, so the message's half comes before upsampling."""
+        width, side = x.shape[-1], self.config.aggregation
+        expand = self.param("expand", _XAVIER, (2 * width, 2 * width), jnp.float32)
+        message = upsample(project(message, expand[width:]), side, padding.shrink(extent, side))
+        hidden = nn.leaky_relu(project(x, expand[:width]) + message)
+        return layer_norm(x.dtype, "output_norm", self.config.initial_layer_gain)(Dense(width, name="contract")(hidden))
+
+
+class Transformer(nn.Module):
+    config: ModelConfig
+    mode: Mode
+    layer: type[nn.Module] = AggregatedAttention
+
+    @nn.compact
+    def __call__(
+        self, x0: Cells, x1: Cells, extent0: Extent, extent1: Extent, position_scale: Float[Array, " b"] | None
+    ) -> tuple[Cells, Cells]:
+        layer = partial(rematerialised(self.layer, self.mode), self.config)
+        for index in range(self.config.layers):
+            own, cross = layer(name=f"self{index}"), layer(name=f"cross{index}")
+            x0 = own(x0, x0, extent0, extent0, position_scale)
+            x1 = own(x1, x1, extent1, extent1, position_scale)
+            x0 = cross(x0, x1, extent0, extent1, None)
+            x1 = cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
+        return x0, x1
+
+
+def layer_norm(dtype: jnp.dtype, name: str, gain: float = 1.0) -> nn.LayerNorm:
+    scale = nn.initializers.constant(gain)
+    return nn.LayerNorm(NORM_EPSILON, dtype=dtype, scale_init=scale, use_fast_variance=False, name=name)
+
+
+def depthwise(owner: nn.Module, name: str, x: Cells, side: int) -> Tokens:
+    """A depthwise convolution whose stride is its size."""
+    kernel = owner.param(name, _XAVIER, (side, side, 1, x.shape[-1]), jnp.float32)
+    return (widen(_blocks(x, side)) * kernel.reshape(side, 1, side, -1)).sum(axis=(2, 4)).astype(x.dtype)
+
+
+def max_pool(x: Cells, side: int) -> Tokens:
+    return _blocks(x, side).max(axis=(2, 4))
+
+
+def _blocks(x: Cells, side: int) -> Float[Array, "b h/s s w/s s c"]:
+    return x.reshape(len(x), x.shape[1] // side, side, x.shape[2] // side, side, -1)
+
+
+def position_angles(shape: tuple[int, ...], position_scale: Float[Array, " b"]) -> Float[Array, "b h w c/4 2"]:
+    """For each frequency, the angle of the row and of the column. Positions count from 1."""
+    _, height, width, channels = shape
+    frequency = jnp.exp(jnp.arange(channels // 4) * (-jnp.log(10000.0) / (channels // 4)))
+    position = jnp.moveaxis(jnp.mgrid[1 : height + 1, 1 : width + 1], 0, -1) * position_scale[:, None, None, None]
+    return position[..., None, :] * frequency[:, None]
+
+
+def rotate(x: Tokens, position_scale: Float[Array, " b"]) -> Tokens:
+    """RoPE: of every four channels, the first two turn with the row and the others with the column."""
+    angle = position_angles(x.shape, position_scale)
+    # The authors' tables are float16.
+    sin, cos = (jax.lax.reduce_precision(f(angle), exponent_bits=5, mantissa_bits=10) for f in (jnp.sin, jnp.cos))
+    a, b = jnp.unstack(x.reshape(*angle.shape, 2), axis=-1)
+    return jnp.stack([a * cos - b * sin, a * sin + b * cos], axis=-1).reshape(x.shape).astype(x.dtype)

@@ -1,0 +1,78 @@
+"""Everything that has weights: two images to their descriptors."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eloftr_jax.errors import InputError
+from eloftr_jax.model import ablations
+from eloftr_jax.model.attention import AggregatedAttention, Transformer
+from eloftr_jax.model.backbone import Backbone, RepVGGBlock
+from eloftr_jax.model.config import CELL, SIZE_STEP, Ablation, Mode, ModelConfig
+from eloftr_jax.model.features import Descriptors, Pyramid
+from eloftr_jax.model.fine import FineFusion
+from eloftr_jax.model.normalize import unit
+from eloftr_jax.ops import padding
+from eloftr_jax.ops.padding import Extent
+
+In = TypeVar("In")
+Out = TypeVar("Out")
+
+
+class EfficientLoFTR(nn.Module):
+    config: ModelConfig = ModelConfig()
+    mode: Mode = Mode()
+
+    def setup(self) -> None:
+        ablation = self.config.ablation
+        block = ablations.ResNetBlock if ablation.backbone == "resnet" else RepVGGBlock
+        layer = ablations.LoftrAttention if ablation.transformer == "loftr" else ablations.AblatedAttention
+        self.backbone = Backbone(self.config, self.mode, block)
+        self.transformer = Transformer(self.config, self.mode, AggregatedAttention if ablation == Ablation() else layer)
+        self.fine = FineFusion(self.config, self.mode)
+
+    def __call__(
+        self,
+        image0: Float[Array, "b h0 w0"],
+        image1: Float[Array, "b h1 w1"],
+        size0: Extent = None,
+        size1: Extent = None,
+    ) -> tuple[Descriptors, Descriptors]:
+        return self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
+
+    def encode(self, image: Float[Array, "b h w"], size: Extent = None) -> Pyramid:
+        """`image` is grey, in [0, 1]. `size` is the (height, width) of what is not padding."""
+        if image.ndim != 3 or image.shape[1] % SIZE_STEP or image.shape[2] % SIZE_STEP:
+            raise InputError(f"images must be (batch, height, width) with sides in steps of 32, not {image.shape}")
+        if not jnp.issubdtype(image.dtype, jnp.floating):
+            raise InputError(f"images must be floats in [0, 1], not {image.dtype}")
+        return self.backbone(image, size)
+
+    def describe(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
+        cells0, cells1 = padding.shrink(pyramid0.size, CELL), padding.shrink(pyramid1.size, CELL)
+        coarse0, coarse1 = pyramid0.coarse, pyramid1.coarse
+        long_side = CELL * jnp.maximum(padding.known(cells0, coarse0.shape), padding.known(cells1, coarse1.shape)).max(
+            1
+        )
+        scale = self.config.position_size / long_side if self.config.position_size else jnp.ones(len(coarse0))
+        if self.config.ablation.positions == "rope":
+            coarse0, coarse1 = self.transformer(coarse0, coarse1, cells0, cells1, scale)
+        else:
+            coarse0, coarse1 = (x + ablations.sinusoids(x, scale) for x in (coarse0, coarse1))
+            coarse0, coarse1 = self.transformer(coarse0, coarse1, cells0, cells1, None)
+        fine0, fine1 = self._on_both(self.fine, pyramid0.replace(coarse=coarse0), pyramid1.replace(coarse=coarse1))
+        if self.config.unit_descriptors:
+            coarse0, coarse1 = unit(coarse0), unit(coarse1)
+        return Descriptors(coarse0, fine0, pyramid0.size), Descriptors(coarse1, fine1, pyramid1.size)
+
+    @nn.nowrap
+    def _on_both(self, stage: Callable[[In], Out], x0: In, x1: In) -> tuple[Out, Out]:
+        """While training, images of one shape form one batch, so that they share batch statistics."""
+        if not self.mode.train or jax.tree.map(jnp.shape, x0) != jax.tree.map(jnp.shape, x1):
+            return stage(x0), stage(x1)
+        y = stage(jax.tree.map(lambda a, b: jnp.concatenate([a, b]), x0, x1))
+        return jax.tree.map(lambda a: a[: len(a) // 2], y), jax.tree.map(lambda a: a[len(a) // 2 :], y)

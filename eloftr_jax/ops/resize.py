@@ -1,0 +1,49 @@
+"""Bilinear upsampling with half-pixel centres, clamped at the image's edge, not the bucket's."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from eloftr_jax.ops.padding import Extent, known
+from eloftr_jax.ops.precision import einsum
+
+
+def bilinear_weights(
+    target: Int[Array, "..."], source: Int[Array, "..."], length: Int[Array, "..."], factor: int
+) -> Float[Array, "..."]:
+    """The share of index `source` in index `target` when `length` samples grow `factor` times.
+
+    Targets outside the image get nothing. The three arrays broadcast.
+    """
+    position = jnp.clip((target + 0.5) / factor - 0.5, 0, length - 1)
+    weight = jnp.maximum(1 - jnp.abs(position - source), 0)
+    return jnp.where((target >= 0) & (target < length * factor), weight, 0)
+
+
+def upsample(x: Float[Array, "b h w c"], factor: int, extent: Extent) -> Float[Array, "b fh fw c"]:
+    """`extent` is that of `x`. The result's padding is zero."""
+    extent = known(extent, x.shape)
+    grow = _by_neighbours if factor == 2 else _by_matrix
+    return grow(grow(x, factor, extent[:, 1], axis=2), factor, extent[:, 0], axis=1)
+
+
+def _by_matrix(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int) -> Float[Array, "..."]:
+    """One product: the quickest way for the short axes of an aggregated grid."""
+    n = x.shape[axis]
+    matrix = bilinear_weights(jnp.arange(n * factor)[:, None], jnp.arange(n), length[:, None, None], factor)
+    spec = "bth,bhwc->btwc" if axis == 1 else "btw,bhwc->bhtc"
+    return einsum(spec, matrix.astype(x.dtype), x).astype(x.dtype)
+
+
+def _by_neighbours(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int) -> Float[Array, "..."]:
+    """Three shifted copies: linear in the axis's length, and no gather to differentiate."""
+    n = x.shape[axis]
+    target = jnp.arange(n * factor).reshape(n, factor)
+    padded = jax.lax.optimization_barrier(jnp.pad(x, [(1, 1) if a == axis else (0, 0) for a in range(4)]))
+    terms = []
+    for shift in range(3):
+        weight = bilinear_weights(target, target // factor + shift - 1, length[:, None, None], factor)
+        weight = jnp.expand_dims(weight.astype(x.dtype), (3, 4) if axis == 1 else (1, 4))
+        neighbour = jax.lax.slice_in_dim(padded, shift, shift + n, axis=axis)
+        terms.append(jax.lax.optimization_barrier(weight) * jnp.expand_dims(neighbour, axis + 1))
+    return (terms[0] + terms[1] + terms[2]).reshape(*x.shape[:axis], n * factor, *x.shape[axis + 1 :])
