@@ -1,0 +1,1 @@
+"""Weights on disk: our format, other people's, and fusion."""

@@ -1,0 +1,72 @@
+"""Any checkpoint to `Weights`. The form is told from the content, not the name."""
+
+import dataclasses
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from eloftr_jax.errors import InputError
+from eloftr_jax.files import PathLike, read_bytes
+from eloftr_jax.model.functional import Weights
+from eloftr_jax.weights import huggingface, native, orbax
+from eloftr_jax.weights.fusion import fuse
+from eloftr_jax.weights.layout import Tensors
+from eloftr_jax.weights.reference import from_reference
+from eloftr_jax.weights.torch_file import read_torch
+
+BUNDLED = Path(__file__).with_name("bundled.safetensors")
+
+# Settings that belong to a checkpoint but are not stored in it.
+PRESETS: dict[str, dict[str, Any]] = {"matchanything": {"threshold": 0.1, "position_size": 832, "mutual": False}}
+
+
+def load_weights(source: PathLike | None = None, *, fused: bool = True, preset: str | None = None) -> Weights:
+    """`source` is a file, a folder or a Hugging Face hub id; None or "bundled" is the bundled weights.
+
+    With `fused=False` the weights keep the form that they were stored in.
+    """
+    if preset is not None and preset not in PRESETS:
+        raise InputError(f"unknown preset {preset}; choose from {', '.join(PRESETS)}")
+    path = BUNDLED if source in (None, "bundled") else Path(str(source)).expanduser()
+    if isinstance(source, str) and _looks_like_hub_id(source):
+        path = huggingface.download(source)
+        preset = preset or next((name for name in PRESETS if name in source.lower()), None)
+    weights = _read_folder(path) if path.is_dir() else _read_file(path)
+    if preset:
+        weights = Weights(dataclasses.replace(weights.config, **PRESETS[preset]), weights.variables)
+    return fuse(weights) if fused else weights
+
+
+def _looks_like_hub_id(name: str) -> bool:
+    """A mistyped path must not become a network call, so anything that might be one is taken as one."""
+    return bool(re.fullmatch(r"\w[\w-]*/\w[\w-]*(\.\d[\w-]*)*", name)) and not os.path.exists(name.partition("/")[0])
+
+
+def _read_folder(folder: Path) -> Weights:
+    if step := orbax.find_step(folder):
+        return orbax.from_orbax(step)
+    for name in ("weights.safetensors", *huggingface.WEIGHT_FILES):
+        if (folder / name).exists():
+            return _read_file(folder / name)
+    raise InputError(f"{folder}: neither a training run with a checkpoint nor a Hugging Face model folder")
+
+
+def _read_file(path: Path) -> Weights:
+    head = read_bytes(path, 512)
+    tensors: Tensors
+    if head[8:9] == b"{" and head[5:8] == bytes(3):
+        tensors, metadata = native.read_safetensors(path)
+        if native.METADATA_KEY in metadata:
+            return native.from_native(tensors, metadata[native.METADATA_KEY], str(path))
+    elif head.startswith((b"PK", b"\x80")):
+        tensors = read_torch(path)
+    elif head.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path}: a Git LFS pointer, not the weights; run `git lfs pull`")
+    elif re.search(rb"<!doctype html|<html|<head|<body", head, re.IGNORECASE):
+        raise InputError(f"{path}: an HTML page, not the weights; download the file itself in a browser")
+    else:
+        raise InputError(f"{path}: not a checkpoint: neither a PyTorch file nor safetensors")
+    if huggingface.is_huggingface(tensors):
+        return huggingface.from_huggingface(tensors, path)
+    return from_reference(tensors, str(path))

@@ -1,0 +1,51 @@
+"""Our weights file: safetensors, with a version and the model's config in its metadata."""
+
+import json
+
+import ml_dtypes  # noqa: F401  Teaches NumPy, and so safetensors, bfloat16.
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from eloftr_jax.errors import InputError, check_version
+from eloftr_jax.files import PathLike, write_bytes
+from eloftr_jax.model.config import ModelConfig
+from eloftr_jax.model.functional import Weights
+from eloftr_jax.settings import from_dict, to_dict
+from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, tensor_shapes, unflatten
+
+VERSION = 1
+# One key holds everything: safetensors writes several in random order, and equal weights should give equal files.
+METADATA_KEY = "eloftr_jax"
+
+
+def save_weights(weights: Weights, path: PathLike) -> None:
+    tensors = {name: np.ascontiguousarray(x, np.float32) for name, x in flatten(weights).items()}
+    header = json.dumps({"version": VERSION, "config": to_dict(weights.config)})
+    write_bytes(path, safetensors.numpy.save(tensors, {METADATA_KEY: header}))
+
+
+def read_safetensors(path: PathLike) -> tuple[Tensors, dict[str, str]]:
+    """The tensors of any safetensors file, with floats as float32, and its metadata."""
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            names, metadata = file.keys(), file.metadata() or {}
+            return {name: as_float32(file.get_tensor(name)) for name in names}, metadata
+    except (safetensors.SafetensorError, OSError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: a truncated or damaged safetensors file; download it again ({error})") from None
+
+
+def as_float32(x: np.ndarray) -> np.ndarray:
+    return x if x.dtype.kind in "biu" else x.astype(np.float32, copy=False)
+
+
+def from_native(tensors: Tensors, header: str, source: str) -> Weights:
+    try:
+        fields = json.loads(header)
+        version, values = fields["version"], fields["config"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{source}: its metadata is damaged") from None
+    check_version(version, VERSION, source)
+    config = from_dict(ModelConfig, values, source)
+    check_tensors(tensors, tensor_shapes(config), source)
+    return unflatten(config, tensors)

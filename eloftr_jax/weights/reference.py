@@ -1,0 +1,86 @@
+"""To and from the state dicts of the authors' PyTorch code."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from eloftr_jax.errors import InputError
+from eloftr_jax.model.config import ModelConfig
+from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.layers import NORM_EPSILON
+from eloftr_jax.weights.fusion import fuse_tensors
+from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, layout, unflatten
+
+_ROOTS = ("backbone.", "loftr_coarse.", "fine_preprocess.")
+_COUNTER = "num_batches_tracked"
+
+
+def strip_prefix(tensors: Tensors, roots: tuple[str, ...]) -> Tensors:
+    """Drops what wrappers put before the model's own names, such as "matcher." or "module."."""
+    prefixes = Counter(name[: name.index(root)] for name in tensors for root in roots if root in name)
+    prefix = prefixes.most_common(1)[0][0] if prefixes else ""
+    return {name.removeprefix(prefix): x for name, x in tensors.items()}
+
+
+def from_reference(tensors: Tensors, source: str) -> Weights:
+    tensors = strip_prefix(tensors, _ROOTS)
+    if any(name.startswith(("loftr_fine.", "backbone.conv1.")) for name in tensors):
+        raise InputError(f"{source}: a checkpoint of the original LoFTR, a different network; use Efficient LoFTR's")
+    if not any(name.startswith(("loftr_coarse.", "fine_preprocess.", "backbone.layer0.")) for name in tensors):
+        raise InputError(
+            f"{source}: not an Efficient LoFTR checkpoint; its first tensor is {next(iter(tensors), None)}"
+        )
+    return from_torch_tensors(tensors, ModelConfig(), source)
+
+
+def from_torch_tensors(
+    tensors: Tensors, config: ModelConfig, source: str, rename: Callable[[str], str] = str
+) -> Weights:
+    """`rename` takes the authors' names to those in `tensors`."""
+    # Counters and, in early releases, position tables are saved too, but hold nothing learned.
+    tensors = {name: x for name, x in tensors.items() if not name.endswith((_COUNTER, "pos_enc.sin", "pos_enc.cos"))}
+    fused = 4 * sum("rbr_reparam" in name for name in tensors) > sum(config.blocks)
+    entries = layout(config, backbone_fused=fused)
+    check_tensors(tensors, {rename(entry.torch_name): entry.torch_shape for entry in entries}, source)
+    ours = {}
+    for entry in entries:
+        x = tensors[rename(entry.torch_name)]
+        ours[entry.name] = np.ascontiguousarray(x.transpose(2, 3, 1, 0) if x.ndim == 4 else x.T).reshape(entry.shape)
+    return unflatten(dataclasses.replace(config, fused=fused), fuse_tensors(ours) if fused else ours)
+
+
+def to_reference(weights: Weights, source: str) -> Tensors:
+    """Always the training form, which is what a newly built PyTorch model expects."""
+    check_expressible(
+        weights.config, ("widths", "blocks", "layers", "heads", "fine_widths"), "the authors' code", source
+    )
+    return to_torch_tensors(weights)
+
+
+def check_expressible(config: ModelConfig, fields: tuple[str, ...], target: str, source: str) -> None:
+    """Refuses weights that would load there but not work, as well as those that would not load."""
+    always = ("contrast_norm", "aggregation", "unit_descriptors", "window_shift", "pixel_temperature")
+    for name in (*fields, *always, "off_centre_subpixel", "ablation"):
+        ours, theirs = getattr(config, name), getattr(ModelConfig(), name)
+        if ours != theirs:
+            raise InputError(f"{source}: model.{name} is {ours}, but {target} has it fixed at {theirs}")
+
+
+def to_torch_tensors(weights: Weights) -> Tensors:
+    ours, theirs = flatten(weights), {}
+    for entry in layout(dataclasses.replace(weights.config, fused=False)):
+        x = ours[entry.name] if entry.name in ours else _neutral(entry.name, entry.shape, ours)
+        x = x.transpose(3, 2, 0, 1) if x.ndim == 4 else x.T
+        theirs[entry.torch_name] = np.ascontiguousarray(x, np.float32).reshape(entry.torch_shape)
+        if entry.name.endswith("/var"):
+            theirs[entry.torch_name.replace("running_var", _COUNTER)] = np.zeros((), np.int64)
+    return theirs
+
+
+def _neutral(name: str, shape: tuple[int, ...], fused: Tensors) -> np.ndarray:
+    """What fusion removed: the 3x3's norm only adds the bias, and the other branches add nothing."""
+    if name.endswith("conv_norm/bias"):
+        return fused[name.replace("conv_norm", "conv")]
+    return np.full(shape, 1 - NORM_EPSILON if name.endswith("/var") else float(name.endswith("conv_norm/scale")))
