@@ -1,0 +1,58 @@
+"""An image of any size as the network takes it, and the way back to its own pixels."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from eloftr_jax.geometry import Matrix3, Points, resize_matrix
+from eloftr_jax.images import Grey, ImageLike, load_image, load_mask, resize
+from eloftr_jax.model.config import SIZE_STEP
+
+# A strip keeps at least this many pixels across, or the border would leave no cell to match.
+_NARROWEST = 64
+
+
+class Fitted(NamedTuple):
+    pixels: Grey
+    to_input: Matrix3
+    mask: Bool[np.ndarray, "y x"] | None = None  # at the input's resolution
+
+    def turned(self, turns: int) -> "Fitted":
+        """After that many quarter turns counter-clockwise."""
+        pixels, to_input = self.pixels, self.to_input
+        for _ in range(turns % 4):
+            to_input = to_input @ np.array([[0, -1, pixels.shape[1] - 1], [1, 0, 0], [0, 0, 1]])
+            pixels = np.rot90(pixels)
+        return Fitted(np.ascontiguousarray(pixels), to_input, self.mask)
+
+    def allows(self, points: Points) -> Bool[np.ndarray, " n"]:
+        """`points` are in the input's pixels. One that lies between pixels needs all of them."""
+        allowed = np.ones(len(points), bool)
+        if self.mask is not None:
+            last = np.array(self.mask.shape[::-1]) - 1
+            (x0, y0), (x1, y1) = (np.clip(f(points), 0, last).astype(int).T for f in (np.floor, np.ceil))
+            allowed = self.mask[y0, x0] & self.mask[y0, x1] & self.mask[y1, x0] & self.mask[y1, x1]
+        return allowed
+
+
+def network_size(size: tuple[int, int], max_size: int) -> tuple[int, int]:
+    """The nearest multiples of 32, after shrinking to `max_size` if need be."""
+    scale, most = min(1, max_size / max(size)), max_size // SIZE_STEP * SIZE_STEP
+    width, height = (round(side * scale / SIZE_STEP) * SIZE_STEP for side in size)
+    if scale < 1:
+        width, height = max(width, _NARROWEST), max(height, _NARROWEST)
+    return min(max(width, SIZE_STEP), most), min(max(height, SIZE_STEP), most)
+
+
+def fit_pixels(grey: Grey, max_size: int) -> Fitted:
+    old = grey.shape[1], grey.shape[0]
+    new = network_size(old, max_size)
+    return Fitted(np.ascontiguousarray(resize(grey, new)), resize_matrix(new, old))
+
+
+def fit(image: ImageLike, mask: ImageLike | None, which: int, max_size: int, exif: bool) -> Fitted:
+    """`which` is 0 or 1, for errors."""
+    grey = load_image(image, f"image{which}", exif=exif)
+    use = None if mask is None else load_mask(mask, grey.shape, f"mask{which}", exif=exif)
+    return fit_pixels(grey, max_size)._replace(mask=use)
