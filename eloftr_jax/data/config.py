@@ -1,0 +1,58 @@
+"""Where training pairs come from, and how hard the synthetic ones are."""
+
+from dataclasses import dataclass
+
+from eloftr_jax.errors import require
+from eloftr_jax.model.config import SIZE_STEP
+
+
+@dataclass(frozen=True)
+class SyntheticConfig:
+    """Pairs made from single photos. Most draws are mild; the limits are the rare extremes."""
+
+    # The shares of rendered 3D scenes and of unrelated photos. The rest are homographies.
+    rendered: float = 0.0
+    unrelated: float = 0.0
+    # Degrees about the optical axis, degrees out of the plane, and the ratio of scales.
+    rotation: float = 45.0
+    tilt: float = 55.0
+    zoom: float = 2.0
+    # The strength of changes in light, blur, noise and compression. 0 turns them off.
+    photometric: float = 1.0
+
+    def __post_init__(self) -> None:
+        rules = {
+            "rendered and unrelated are shares that add up to 1 at most": min(self.rendered, self.unrelated) >= 0
+            and self.rendered + self.unrelated <= 1,
+            "tilt must be in [0, 75]": 0 <= self.tilt <= 75,
+            "zoom must be at least 1": self.zoom >= 1,
+            "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
+        }
+        require("data.synthetic", rules)
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    # What `eloftr prepare` wrote, any TFDS image set in ArrayRecord form, a folder of photos, or
+    # "samples" for the photos that come with scikit-image.
+    path: str = "samples"
+    # (width, height). Photos with depth are fitted inside it and padded.
+    size: tuple[int, int] = (832, 832)
+    # An epoch draws this many pairs from each scene, or from each photo.
+    pairs_per_scene: int = 100
+    # Indexed pairs need more overlap than this.
+    min_overlap: float = 0.0
+    synthetic: SyntheticConfig = SyntheticConfig()
+    # Loading threads on each host.
+    threads: int = 8
+
+    def __post_init__(self) -> None:
+        rules = {
+            "size must be positive multiples of 32": valid_size(self.size),
+            "pairs_per_scene and threads must be positive": min(self.pairs_per_scene, self.threads) > 0,
+        }
+        require("data", rules)
+
+
+def valid_size(size: tuple[int, int]) -> bool:
+    return all(side > 0 and side % SIZE_STEP == 0 for side in size)

@@ -1,0 +1,29 @@
+"""The stream of batches. Pair number n depends on the seed and n alone, so a run can resume anywhere."""
+
+from collections.abc import Sequence
+
+import grain
+import jax
+import numpy as np
+
+from eloftr_jax.data.pair import Pair
+from eloftr_jax.data.sources import Source
+
+
+def pair_stream(source: Source, pairs_per_scene: int, seed: int) -> grain.MapDataset:
+    """Endless epochs, each with `pairs_per_scene` pairs of every scene in random order."""
+    epoch = grain.MapDataset.range(source.scenes * pairs_per_scene).seed(seed).shuffle()
+    return epoch.repeat().random_map(lambda slot, rng: source.draw(slot % source.scenes, rng))
+
+
+def host_batches(
+    stream: grain.MapDataset, batch_size: int, steps: range, host: int, hosts: int, threads: int
+) -> grain.IterDataset:
+    """This host's share of each step's batch: every `hosts`-th pair."""
+    mine = stream[steps.start * batch_size + host : steps.stop * batch_size : hosts]
+    ahead = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=max(threads, 2 * batch_size // hosts))
+    return mine.to_iter_dataset(ahead).batch(batch_size // hosts, batch_fn=stack)
+
+
+def stack(pairs: Sequence[Pair]) -> Pair:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)

@@ -1,0 +1,45 @@
+"""A folder of RGB-D frames in the layout of 7-Scenes: NAME.color.jpg, NAME.depth.png and NAME.pose.txt."""
+
+from pathlib import Path
+
+import numpy as np
+
+from eloftr_jax.data.depth import read_depth
+from eloftr_jax.data.scenes import Frame, Scene
+from eloftr_jax.errors import InputError
+from eloftr_jax.geometry import move, unproject
+from eloftr_jax.images import list_images
+from eloftr_jax.tables import read_matrix
+
+INTRINSICS = "camera-intrinsics.txt"
+_MIN_OVERLAP = 0.05
+_SAMPLE_EVERY = 32
+
+
+def read_frames(folder: Path) -> dict[str, Frame]:
+    """By the colour image's name in the folder."""
+    K = read_matrix(folder / INTRINSICS, (3, 3))
+    stems = {name: name.rpartition(".color.")[0] for name in list_images(folder) if ".color." in name}
+    if not stems:
+        raise InputError(f"{folder}: no files named like NAME.color.jpg")
+    return {
+        name: Frame(folder / name, folder / f"{stem}.depth.png", K, folder / f"{stem}.pose.txt")
+        for name, stem in stems.items()
+    }
+
+
+def read_scene(folder: Path) -> Scene:
+    """All pairs that overlap, judged by the share of one frame's points that fall in the other's view."""
+    frames = list(read_frames(folder).values())
+    poses = np.array([frame.world_to_camera() for frame in frames])
+    overlap = np.zeros((len(frames), len(frames)))
+    for i, frame in enumerate(frames):
+        depth = read_depth(frame.depth)
+        y, x = np.multiply(np.nonzero(depth[::_SAMPLE_EVERY, ::_SAMPLE_EVERY]), _SAMPLE_EVERY)
+        if len(x) and np.isfinite(poses[i]).all():
+            world = move(np.linalg.inv(poses[i]), unproject(frame.K, np.column_stack([x, y]), depth[y, x]))
+            u, v, z = np.moveaxis(frame.K @ (poses[:, :3, :3] @ world.T + poses[:, :3, 3:]), 1, 0)
+            overlap[i] = ((u > 0) & (v > 0) & (u < z * depth.shape[1]) & (v < z * depth.shape[0])).mean(axis=1)
+    overlap = np.triu(np.minimum(overlap, overlap.T), 1)
+    pairs = np.argwhere(overlap > _MIN_OVERLAP)
+    return Scene(folder.name, {i: frames[i] for i in np.unique(pairs).tolist()}, pairs, overlap[tuple(pairs.T)])

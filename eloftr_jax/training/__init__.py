@@ -1,0 +1,1 @@
+"""Supervision, losses, the step, and the loop around it."""

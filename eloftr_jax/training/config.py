@@ -1,0 +1,114 @@
+"""Everything that a training run can be told. The defaults are the authors' recipe."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from eloftr_jax.data.config import DataConfig, valid_size
+from eloftr_jax.errors import require
+from eloftr_jax.model.config import ModelConfig, Precision
+
+
+@dataclass(frozen=True)
+class LossConfig:
+    # The coarse and stage-1 losses are -alpha (1 - p)^gamma log p, with p clamped to at least the floor.
+    # Alpha 1, gamma 0 and floor 0 give the log-likelihood that the paper describes.
+    focal_alpha: float = 0.25
+    focal_gamma: float = 2.0
+    probability_floor: float = 1e-6
+    coarse_weight: float = 1.0
+    pixel_weight: float = 1.0
+    subpixel_weight: float = 0.25
+    # Not in the paper: replace both with a cross-entropy against the four grid points around the truth.
+    # Every visible cell of both images then teaches, and stage 2 attends to the pixels that stage 1 would
+    # pick, in proportion to their confidence. Both suit short runs.
+    soft_targets: bool = False
+    # Not in the paper: -log(1 - p) on predicted matches that the truth rules out.
+    false_match_weight: float = 0.0
+    # The fine stages train on this share of a pair's cells: predicted matches, then true ones.
+    window_share: float = 0.3
+    min_true_windows: int = 200
+
+    def __post_init__(self) -> None:
+        rules = {
+            "window_share must be in (0, 1]": 0 < self.window_share <= 1,
+            "probability_floor must be in [0, 0.5)": 0 <= self.probability_floor < 0.5,
+            "focal_gamma must be 0 or at least 1": self.focal_gamma == 0 or self.focal_gamma >= 1,
+            "min_true_windows cannot be negative": self.min_true_windows >= 0,
+        }
+        require("loss", rules)
+
+
+@dataclass(frozen=True)
+class OptimizerConfig:
+    # "muon" orthogonalises the updates of kernels, scaled to AdamW's size; the rest stays with AdamW.
+    kind: Literal["adamw", "muon"] = "adamw"
+    # The rate and the warm-up's length hold at this batch size, and are scaled to the run's.
+    reference_batch: int = 64
+    learning_rate: float = 8e-3
+    warmup_steps: int = 1875
+    weight_decay: float = 0.1
+    # The largest global gradient norm, if any.
+    clip: float | None = None
+    # The rate halves at these epochs, and falls linearly to zero over the last `cooldown` of the run.
+    halve_at: tuple[float, ...] = (8, 12, 16, 20, 24)
+    cooldown: float = 0.0
+
+    def __post_init__(self) -> None:
+        rules = {
+            "reference_batch and learning_rate must be positive": min(self.reference_batch, self.learning_rate) > 0,
+            "warmup_steps and weight_decay cannot be negative": min(self.warmup_steps, self.weight_decay) >= 0,
+            "clip must be positive": self.clip is None or self.clip > 0,
+            "cooldown must be in [0, 1]": 0 <= self.cooldown <= 1,
+        }
+        require("optimizer", rules)
+
+
+@dataclass(frozen=True)
+class ValidationConfig:
+    # Like data.path. If unset, every 20th scene or photo is held out of training.
+    path: str | None = None
+    # (width, height); if unset, data.size.
+    size: tuple[int, int] | None = None
+    # 0 turns validation off.
+    pairs: int = 64
+    every: int = 1000
+
+    def __post_init__(self) -> None:
+        rules = {
+            "size must be positive multiples of 32": self.size is None or valid_size(self.size),
+            "pairs cannot be negative, and every must be positive": self.pairs >= 0 and self.every > 0,
+        }
+        require("validation", rules)
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    model: ModelConfig = ModelConfig()
+    # Any checkpoint to start from. Its own config then replaces `model`.
+    init: str | None = None
+    data: DataConfig = DataConfig()
+    loss: LossConfig = LossConfig()
+    optimizer: OptimizerConfig = OptimizerConfig()
+    validation: ValidationConfig = ValidationConfig()
+
+    # Pairs per update, over all devices and hosts, taken in `accumulate` equal parts.
+    batch_size: int = 16
+    accumulate: int = 1
+    # The length of the run. `steps`, if set, wins.
+    epochs: float = 30
+    steps: int | None = None
+    seed: int = 0
+    precision: Precision = "float32"
+    remat: bool = False
+
+    checkpoint_every: int = 1000
+    log_every: int = 50
+    # This many non-finite steps in a row stop the run.
+    max_skipped: int = 20
+
+    def __post_init__(self) -> None:
+        names = ("batch_size", "accumulate", "epochs", "checkpoint_every", "log_every", "max_skipped")
+        rules = {f"{name} must be positive": getattr(self, name) > 0 for name in names}
+        rules["steps must be positive"] = self.steps is None or self.steps > 0
+        rules["seed must be in [0, 2^31)"] = 0 <= self.seed < 2**31
+        require("", rules)

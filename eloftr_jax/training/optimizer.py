@@ -1,0 +1,53 @@
+"""The learning-rate schedule and the optimiser."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+from eloftr_jax.training.config import TrainConfig
+
+
+def total_steps(config: TrainConfig, pairs_per_epoch: int) -> int:
+    return config.steps or max(1, round(config.epochs * pairs_per_epoch / config.batch_size))
+
+
+def make_schedule(config: TrainConfig, pairs_per_epoch: int) -> optax.Schedule:
+    settings, steps = config.optimizer, total_steps(config, pairs_per_epoch)
+    scale = config.batch_size / settings.reference_batch
+    halvings = [epoch * pairs_per_epoch / config.batch_size for epoch in settings.halve_at]
+
+    def schedule(step: ArrayLike) -> Float[Array, ""]:
+        step = jnp.asarray(step)
+        rate = settings.learning_rate * scale * 0.5 ** (step >= jnp.array(halvings)).sum()
+        if settings.warmup_steps:
+            rate *= jnp.minimum(0.1 + 0.9 * step * scale / settings.warmup_steps, 1)
+        if settings.cooldown:
+            rate *= jnp.clip((steps - step) / (settings.cooldown * steps), 0, 1)
+        return rate
+
+    return schedule
+
+
+def make_optimizer(config: TrainConfig, schedule: optax.Schedule) -> optax.GradientTransformation:
+    settings = config.optimizer
+    if settings.kind == "adamw":
+        update = optax.adamw(schedule, weight_decay=settings.weight_decay)
+    else:
+        update = optax.contrib.muon(
+            schedule,
+            weight_decay=settings.weight_decay,
+            adam_b2=0.99,
+            consistent_rms=0.2,
+            muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
+        )
+    return optax.chain(optax.clip_by_global_norm(settings.clip) if settings.clip else optax.identity(), update)
+
+
+def _as_matrix(param: Any) -> optax.contrib.MuonDimensionNumbers | None:
+    """Vectors, depthwise kernels and those that read the one grey channel are left to AdamW."""
+    if param.ndim < 2 or param.shape[-2] == 1:
+        return None
+    return optax.contrib.MuonDimensionNumbers(tuple(range(param.ndim - 1)), param.ndim - 1)

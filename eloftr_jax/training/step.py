@@ -1,0 +1,60 @@
+"""One update, as a pure function that runs on each device."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+from jaxtyping import Array, Int
+
+from eloftr_jax.data.pair import Pair
+from eloftr_jax.model.config import Mode
+from eloftr_jax.model.functional import Weights
+from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.training.losses import Metrics, loss
+
+AXIS = "devices"
+
+
+@struct.dataclass
+class TrainState:
+    weights: Weights
+    optimizer: optax.OptState
+    step: Int[Array, ""]  # batches seen, skipped ones included
+    skipped: Int[Array, ""]
+    skipped_in_a_row: Int[Array, ""]
+
+
+def new_state(weights: Weights, optimizer: optax.GradientTransformation) -> TrainState:
+    zero = jnp.zeros((), jnp.int32)
+    return TrainState(weights, optimizer.init(weights.variables["params"]), zero, zero, zero)
+
+
+def train_step(
+    state: TrainState, batch: Pair, *, config: TrainConfig, optimizer: optax.GradientTransformation, padded: bool = True
+) -> tuple[TrainState, Metrics]:
+    """Map this over `AXIS`. `batch` has the leading axes (accumulate, pairs)."""
+    mode = Mode(train=True, precision=config.precision, axis_name=AXIS, remat=config.remat)
+    model, params = state.weights.config, state.weights.variables["params"]
+
+    def add_part(carry: tuple[Any, Any], part: Pair) -> tuple[tuple[Any, Any], Metrics]:
+        total, variables = carry
+        gradient, (metrics, updated) = jax.grad(
+            lambda params: loss(Weights(model, {**variables, "params": params}), part, config.loss, mode, padded),
+            has_aux=True,
+        )(params)
+        return (optax.tree.add(total, gradient), {name: updated.variables[name] for name in variables}), metrics
+
+    start = optax.tree.zeros_like(params), {k: v for k, v in state.weights.variables.items() if k != "params"}
+    (total, statistics), metrics = jax.lax.scan(add_part, start, batch)
+    gradient = jax.lax.pmean(optax.tree.scale(1 / config.accumulate, total), AXIS)
+    metrics = jax.lax.pmean(jax.tree.map(jnp.mean, metrics), AXIS)
+
+    updates, optimizer_state = optimizer.update(gradient, state.optimizer, params)
+    weights = Weights(model, {**statistics, "params": optax.apply_updates(params, updates)})
+    metrics["gradient_norm"] = optax.tree.norm(gradient)
+    finite = jnp.isfinite(metrics["loss"] + metrics["gradient_norm"] + optax.tree.norm(statistics))
+    weights, optimizer_state = optax.tree.where(finite, (weights, optimizer_state), (state.weights, state.optimizer))
+    in_a_row = jnp.where(finite, 0, state.skipped_in_a_row + 1)
+    return TrainState(weights, optimizer_state, state.step + 1, state.skipped + ~finite, in_a_row), metrics

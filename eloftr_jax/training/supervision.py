@@ -1,0 +1,128 @@
+"""True correspondences from depth and pose, for one pair, in float32 and with static shapes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eloftr_jax.data.pair import Pair, View
+from eloftr_jax.model.config import CELL
+from eloftr_jax.model.refine import cell_points, pixel_offsets
+from eloftr_jax.ops.precision import einsum
+
+_DEPTH_TOLERANCE = 0.2
+# Neighbouring depths further apart than this ratio lie across an edge, and are not blended.
+_SMOOTH = 1.05
+
+
+class Warp(NamedTuple):
+    points: Float[Array, "*n 2"]  # far out of view where unknown or behind the camera
+    known: Bool[Array, "*n"]  # the source has depth, and the pose is finite
+    visible: Bool[Array, "*n"]  # and the target sees the point: in view, at about its own depth
+
+
+class Truth(NamedTuple):
+    """For each cell or pixel of image 0, the nearest one in image 1."""
+
+    index1: Int[Array, "*n"]
+    residual: Float[Array, "*n 2"]  # what rounding left over, in [-0.5, 0.5]
+    valid: Bool[Array, "*n"]
+
+
+def depth_at(view: View, points: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
+    """Inverse depth is blended on smooth surfaces, which is exact on planes; elsewhere the nearest is taken."""
+    last = jnp.asarray(view.size)[::-1] - 1
+
+    def read(pixel: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
+        x, y = jnp.unstack(jnp.clip(pixel, 0, last).astype(jnp.int32), axis=-1)
+        return jnp.asarray(view.depth)[y, x]
+
+    corner = jnp.floor(points)
+    steps = [jnp.array([x, y]) for y in (0, 1) for x in (0, 1)]
+    depths = jnp.stack([read(corner + step) for step in steps])
+    weights = jnp.stack([(1 - jnp.abs(points - corner - step)).prod(axis=-1) for step in steps])
+    smooth = depths.max(axis=0) < _SMOOTH * depths.min(axis=0)
+    blended = 1 / (weights / jnp.where(smooth, depths, 1)).sum(axis=0)
+    in_view = ((points >= -0.5) & (points < last + 0.5)).all(axis=-1)
+    return jnp.where(in_view, jnp.where(smooth, blended, read(jnp.floor(points + 0.5))), 0)
+
+
+def _inverse(M: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    """By cross products: no solver call, and no product that an accelerator would round."""
+    adjugate = jnp.cross(jnp.roll(M, -1, axis=0), jnp.roll(M, -2, axis=0))
+    return adjugate.T / (M[0] * adjugate[0]).sum()
+
+
+def _apply(M: Float[Array, "3 3"], x: Float[Array, "*n 3"]) -> Float[Array, "*n 3"]:
+    return einsum("ij,...j->...i", M, x)
+
+
+def warp(pair: Pair, points: Float[Array, "*n 2"], backward: bool = False) -> Warp:
+    """Takes points of image 0 to image 1, or the other way."""
+    source, target = (pair.view1, pair.view0) if backward else (pair.view0, pair.view1)
+    T, K_source, K_target = jnp.asarray(pair.T_0to1), jnp.asarray(source.K), jnp.asarray(target.K)
+    depth = depth_at(source, points)
+    xyz = _apply(_inverse(K_source), jnp.concatenate([points, jnp.ones_like(points[..., :1])], -1)) * depth[..., None]
+    xyz = _apply(_inverse(T[:3, :3]), xyz - T[:3, 3]) if backward else _apply(T[:3, :3], xyz) + T[:3, 3]
+    projected = _apply(K_target, xyz)
+    z = projected[..., 2]
+    known = (depth > 0) & jnp.isfinite(projected).all(axis=-1)
+    moved = jnp.where((known & (z > 0))[..., None], jnp.clip(projected[..., :2] / z[..., None], -1e5, 1e5), -1e5)
+    seen = depth_at(target, moved)
+    return Warp(moved, known, known & (jnp.abs(z - seen) < _DEPTH_TOLERANCE * seen))
+
+
+def _round_to_grid(position: Float[Array, "*n 2"], limit: Array | int, columns: int) -> Truth:
+    nearest = jnp.floor(position + 0.5)
+    valid = ((nearest >= 0) & (nearest < limit)).all(axis=-1)
+    x, y = jnp.unstack(nearest.astype(jnp.int32), axis=-1)
+    return Truth(jnp.where(valid, y * columns + x, 0), jnp.where(valid[..., None], position - nearest, 0), valid)
+
+
+def _all_cells(view: View) -> Float[Array, "n 2"]:
+    height, width = view.depth.shape
+    return cell_points(jnp.arange(height * width // CELL**2), width // CELL)
+
+
+def coarse_truth(pair: Pair) -> Truth:
+    """Cells that warp to a cell which warps back to them."""
+
+    def one_way(source: View, target: View, backward: bool) -> Truth:
+        moved = warp(pair, _all_cells(source), backward).points
+        return _round_to_grid(moved / CELL, jnp.asarray(target.size)[::-1] // CELL, target.depth.shape[1] // CELL)
+
+    there, back = one_way(pair.view0, pair.view1, False), one_way(pair.view1, pair.view0, True)
+    returns = back.valid[there.index1] & (back.index1[there.index1] == jnp.arange(len(there.index1)))
+    return there._replace(valid=there.valid & returns)
+
+
+def soft_coarse_truth(pair: Pair, backward: bool) -> tuple[Int[Array, "n 4"], Float[Array, "n 4"], Bool[Array, " n"]]:
+    """For each cell of one image: the four cells around it in the other, their shares, and whether it is seen."""
+    source, target = (pair.view1, pair.view0) if backward else (pair.view0, pair.view1)
+    moved = warp(pair, _all_cells(source), backward)
+    position = moved.points[:, None] / CELL
+    corners = jnp.floor(position) + jnp.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+    cells = _round_to_grid(corners, jnp.asarray(target.size)[::-1] // CELL, target.depth.shape[1] // CELL)
+    return cells.index1, shares(corners - position, cells.valid), moved.visible & cells.valid.any(axis=1)
+
+
+def shares(offsets: Float[Array, "*n k axes"], allowed: Bool[Array, "..."] | bool = True) -> Float[Array, "*n k"]:
+    """Squared bilinear weights of grid points at these offsets from the truth. They add up to 1."""
+    weight = jnp.square(jnp.maximum(1 - jnp.abs(offsets), 0).prod(axis=-1)) * allowed
+    return weight / (weight.sum(axis=-1, keepdims=True) + 1e-12)
+
+
+def fine_truth(pair: Pair, cell0: Int[Array, " m"], cell1: Int[Array, " m"]) -> Truth:
+    """For each of the 64 pixels of `cell0`, the one of `cell1` that it lands on: (m, 64)."""
+    moved = warp(pair, _all_cells(pair.view0)[cell0, None] + pixel_offsets(jnp.arange(CELL**2)))
+    first_pixel = _all_cells(pair.view1)[cell1, None] + pixel_offsets(jnp.array(0))
+    truth = _round_to_grid(moved.points - first_pixel, CELL, CELL)
+    return truth._replace(valid=truth.valid & moved.visible)
+
+
+def ruled_out(pair: Pair, cell1: Int[Array, " n0"]) -> Bool[Array, " n0"]:
+    """Which cells of image 0 surely do not show their `cell1`: both ways, they miss by over 1.5 cells."""
+    points0, points1 = _all_cells(pair.view0), _all_cells(pair.view1)[cell1]
+    there, back = warp(pair, points0), warp(pair, points1, backward=True)
+    miss = jnp.minimum(jnp.abs(there.points - points1).max(axis=-1), jnp.abs(back.points - points0).max(axis=-1))
+    return there.known & (miss > 1.5 * CELL)
