@@ -1,0 +1,38 @@
+"""Convert a checkpoint to our format, or back to the authors' or Hugging Face's."""
+
+import argparse
+from pathlib import Path
+
+from eloftr_jax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", help="any checkpoint, run folder or hub id that we read")
+    parser.add_argument("output", type=Path, help="a file; for huggingface, a new folder")
+    parser.add_argument(
+        "--to",
+        choices=["eloftr", "reference", "huggingface"],
+        help="(default: reference for a name ending in .ckpt, .pt or .pth, and otherwise eloftr)",
+    )
+    parser.add_argument("--fuse", action="store_true", help="store the smaller inference form, without batch norm")
+    parser.add_argument("--preset", choices=["matchanything"], help="settings to store with the weights")
+
+
+def run(args: argparse.Namespace) -> None:
+    from eloftr_jax.weights.huggingface import write_huggingface
+    from eloftr_jax.weights.load import load_weights
+    from eloftr_jax.weights.native import save_weights
+    from eloftr_jax.weights.reference import to_reference
+    from eloftr_jax.weights.torch_file import write_torch
+
+    if args.output.resolve() == Path(args.input).resolve():
+        raise InputError(f"{args.output}: the output would overwrite the input")
+    weights = load_weights(args.input, fused=args.fuse, preset=args.preset)
+    target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")
+    if target == "reference":
+        write_torch(to_reference(weights, args.input), args.output)
+    elif target == "huggingface":
+        write_huggingface(weights, args.output, args.input)
+    else:
+        save_weights(weights, args.output)
+    print(f"Wrote {args.output}")

@@ -1,0 +1,59 @@
+"""Find the poses of query photos in a COLMAP model, or among RGB-D views."""
+
+import argparse
+from pathlib import Path
+
+from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.errors import InputError, require
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("--model", type=Path, metavar="DIR", help="a COLMAP model, with any kind of keypoints")
+    where.add_argument("--rgbd", type=Path, metavar="DIR", help="RGB-D views, laid out as 7-Scenes or InLoc")
+    parser.add_argument("--queries", type=Path, required=True, metavar="FILE", help="a name and its camera a line")
+    parser.add_argument(
+        "--images", type=Path, metavar="DIR", help="where image names start (default: the --rgbd folder)"
+    )
+    parser.add_argument("--pairs", type=Path, metavar="FILE", help="a query and a map image a line (default: all)")
+    parser.add_argument("--focal", type=float, metavar="PX", help="for queries that are listed without a camera")
+    parser.add_argument("--truth", type=Path, metavar="FILE", help="true poses (default: any in the queries' list)")
+    parser.add_argument(
+        "--max-error", type=float, default=8.0, metavar="PX", help="RANSAC's, at --max-size (default: 8)"
+    )
+    parser.add_argument("--hloc", type=Path, metavar="DIR", help="also write hloc's feature and match files")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the poses, as a submission")
+    add_matcher_options(parser, max_size=1024)
+
+
+def run(args: argparse.Namespace) -> None:
+    root = args.images or args.rgbd
+    positive = args.max_error > 0 and (args.focal is None or args.focal > 0)
+    require("", {"--model needs --images DIR": root is not None, "--max-error and --focal must be positive": positive})
+    import numpy as np
+
+    from eloftr_jax.printing import format_table
+    from eloftr_jax.sfm import localize, maps
+    from eloftr_jax.sfm.cameras import write_submission
+    from eloftr_jax.sfm.hloc import write_hloc
+    from eloftr_jax.sfm.queries import read_queries, true_poses
+
+    views = maps.colmap_map(args.model, root) if args.model else maps.rgbd_map(args.rgbd)
+    queries = read_queries(args.queries, root, views, args.pairs, args.focal)
+    truth = true_poses(queries, args.truth or args.queries, args.rgbd)
+    if args.truth and not truth:
+        raise InputError(f"{args.truth}: has no pose for any query")
+
+    matcher = make_matcher(args, exif=False)
+    result = localize.localize(queries, views, matcher, args.max_error, max_keypoints=8192 if args.hloc else 0)
+    write_submission(result.poses, args.output)
+    if args.hloc:
+        write_hloc(args.hloc, result.keypoints, result.matches)
+    print(f"Localised {len(result.poses)} of {len(queries)} queries; the poses are in {args.output}")
+    if lost := [name for name in queries if name not in result.poses]:
+        print(f"Too few matches: {', '.join(lost)}")
+    if truth:
+        errors = localize.pose_errors(result.poses, truth)
+        distance, degrees = np.median(list(errors.values()), axis=0)
+        header = ["", *(f"{metres} m, {angle} deg" for metres, angle in localize.THRESHOLDS), "median error"]
+        print(format_table(header, [["recall (%)", *localize.recalls(errors), f"{distance:.4f} m, {degrees:.3f} deg"]]))

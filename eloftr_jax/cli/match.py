@@ -1,0 +1,94 @@
+"""Match two images, or every pair of a list."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.errors import InputError, require
+
+if TYPE_CHECKING:
+    from eloftr_jax.matches import Matches
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image0", nargs="?", type=Path)
+    parser.add_argument("image1", nargs="?", type=Path)
+    parser.add_argument("-o", "--output", type=Path, help="a .npz, .csv or .json file; with --pairs, a folder")
+    parser.add_argument("--plot", type=Path, help="a picture of the matches; with --pairs, a folder")
+    parser.add_argument("--mask0", type=Path, help="an image of image0's size; only nonzero pixels are matched")
+    parser.add_argument("--mask1", type=Path, help="the same for image1")
+    parser.add_argument("--verify", choices=["homography", "fundamental"], help="mark the inliers of this geometry")
+    parser.add_argument("--verify-threshold", type=float, default=3.0, metavar="PX", help="(default: %(default)s)")
+    many = parser.add_argument_group("many pairs")
+    many.add_argument("--pairs", type=Path, metavar="FILE", help="two image names a line")
+    many.add_argument("--images", type=Path, metavar="DIR", help="where names start (default: the list's folder)")
+    many.add_argument("--format", choices=["npz", "csv", "json"], default="npz", help="of the files in the folder")
+    add_matcher_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    rules = {
+        "give two images, or --pairs FILE": args.image0 is None if args.pairs else args.image1 is not None,
+        "--verify-threshold must be positive": args.verify_threshold > 0,
+    }
+    require("", rules)
+    return _match_list(args) if args.pairs else _match_two(args)
+
+
+def _match_two(args: argparse.Namespace) -> int:
+    from eloftr_jax.drawing import check_picture_name
+    from eloftr_jax.matches import format_of
+
+    if args.output:
+        format_of(args.output)
+    if args.plot:
+        check_picture_name(args.plot)
+        inputs = (args.image0, args.image1, args.mask0, args.mask1)
+        if any(path and path.resolve() == args.plot.resolve() for path in inputs):
+            raise InputError(f"{args.plot}: the plot would overwrite an input")
+    found = make_matcher(args).match(args.image0, args.image1, args.mask0, args.mask1)
+    print(_finish(found, (args.image0, args.image1), args.output, args.plot, args))
+    return 0
+
+
+def _match_list(args: argparse.Namespace) -> int:
+    from eloftr_jax.tables import read_pairs
+
+    names, root = read_pairs(args.pairs), args.images or args.pairs.parent
+    failures: dict[int, InputError] = {}
+    pairs = [(root / name0, root / name1, args.mask0, args.mask1) for name0, name1 in names]
+    for index, found in enumerate(make_matcher(args).match_many(pairs, on_error=failures.__setitem__)):
+        if index not in failures:
+            # The number keeps apart images of one name in different folders.
+            stem = f"{index:06d}_{pairs[index][0].stem[:50]}_{pairs[index][1].stem[:50]}"
+            output, plot = (
+                args.output and args.output / f"{stem}.{args.format}",
+                args.plot and args.plot / f"{stem}.png",
+            )
+            print(f"{' '.join(names[index])}: {_finish(found, pairs[index][:2], output, plot, args)}", flush=True)
+    if failures:
+        print(f"eloftr: {len(failures)} of {len(pairs)} pairs failed:", file=sys.stderr)
+        for index, error in failures.items():
+            print(f"  {' '.join(names[index])}: {error}", file=sys.stderr)
+    return int(bool(failures))
+
+
+def _finish(
+    found: "Matches", images: tuple[Path, Path], output: Path | None, plot: Path | None, args: argparse.Namespace
+) -> str:
+    """Verifies, saves and draws as asked, and returns a summary."""
+    from eloftr_jax.drawing import draw_matches, save_picture
+    from eloftr_jax.images import load_image
+    from eloftr_jax.matches import save_matches
+    from eloftr_jax.verification import verify
+
+    inliers = verify(found, args.verify, args.verify_threshold)[1] if args.verify else None
+    summary = f"{len(found)} matches" + ("" if inliers is None else f", {inliers.sum()} {args.verify} inliers")
+    if output:
+        save_matches(found, output, inliers)
+    if plot:
+        image0, image1 = map(load_image, images)
+        save_picture(draw_matches(image0, image1, found.keypoints0, found.keypoints1, inliers, summary), plot)
+    return summary

@@ -1,0 +1,56 @@
+"""Options that several commands share."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from eloftr_jax.matcher import Matcher
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("model")
+    group.add_argument("--weights", help="a checkpoint, run folder or hub id (default: the bundled weights)")
+    group.add_argument("--preset", choices=["matchanything"], help="settings that the checkpoint does not hold")
+    group.add_argument("--variant", choices=["full", "opt"], default="full", help="opt skips the dual softmax")
+    group.add_argument("--precision", choices=["float32", "bfloat16"], default="float32")
+    group.add_argument("--threshold", type=float, help="the least confidence to keep (default: the weights' own)")
+    return group
+
+
+def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -> None:
+    group = add_model_options(parser)
+    group.add_argument("--max-size", type=int, default=max_size, help="shrink longer images (default: %(default)s)")
+    group.add_argument("--max-matches", type=int, help="keep only the most confident")
+    group.add_argument("--npe", type=int, metavar="SIDE", help="rescale positions to this long side; 0 turns it off")
+    group.add_argument("--search", action="store_true", help="also try quarter turns and halved images")
+
+
+def make_matcher(args: argparse.Namespace, **extra: Any) -> "Matcher":
+    from eloftr_jax.matcher import Matcher
+
+    names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "search")
+    return Matcher(args.weights, **{name: getattr(args, name) for name in names}, **extra)
+
+
+def add_host_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several hosts")
+    group.add_argument("--distributed", action="store_true", help="find the other hosts of a TPU pod or SLURM job")
+    group.add_argument("--coordinator", metavar="ADDRESS:PORT", help="or name the first host yourself")
+    group.add_argument("--hosts", type=int, metavar="N", help="with --coordinator: how many there are")
+    group.add_argument("--host", type=int, metavar="I", help="with --coordinator: this one's number, from 0")
+
+
+def join_hosts(args: argparse.Namespace) -> None:
+    if args.distributed or args.coordinator or args.hosts:
+        from eloftr_jax import hosts
+
+        hosts.join(args.coordinator, args.hosts, args.host)
+
+
+def size(text: str) -> tuple[int, int]:
+    """An argparse type: WxH in multiples of 32."""
+    found = re.fullmatch(r"([1-9]\d*)[xX]([1-9]\d*)", text)
+    if not found or int(found[1]) % 32 or int(found[2]) % 32:
+        raise argparse.ArgumentTypeError(f"expected WIDTHxHEIGHT in multiples of 32, such as 640x480, not {text}")
+    return int(found[1]), int(found[2])

@@ -1,0 +1,1 @@
+"""The paper's pose and homography benchmarks: predictions first, scores apart from them."""

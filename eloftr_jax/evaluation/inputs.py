@@ -1,0 +1,62 @@
+"""A benchmark's images as its protocol resizes them."""
+
+import hashlib
+from pathlib import Path
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from eloftr_jax.evaluation.protocol import ResizeConfig
+from eloftr_jax.evaluation.tasks import Shot
+from eloftr_jax.files import read_bytes
+from eloftr_jax.fitting import Fitted, fit_pixels, network_size
+from eloftr_jax.geometry import Matrix3, resize_matrix
+from eloftr_jax.images import Grey, decode_grey, resize, stored_size
+from eloftr_jax.model.config import SIZE_STEP
+
+Size = tuple[int, int]
+_NO_LIMIT = 2**20
+
+
+class Plan(NamedTuple):
+    """What will happen to a file, known from its header. Predictions are in the resized image's pixels."""
+
+    digest: str
+    size: Size
+    resized: Size
+    as_authors: bool
+
+    def to_resized(self, size: Size | None = None) -> Matrix3:
+        """From the file's pixels, or from those of a copy of `size`."""
+        size = size or self.size
+        if self.as_authors:
+            return np.diag([self.resized[0] / size[0], self.resized[1] / size[1], 1])
+        return resize_matrix(size, self.resized)
+
+    def network_shape(self, turns: int) -> tuple[int, int]:
+        width, height = network_size(self.resized, _NO_LIMIT)
+        return (width, height) if turns % 2 else (height, width)
+
+
+def plan(path: Path, config: ResizeConfig) -> Plan:
+    data = read_bytes(path)
+    size = stored_size(data, str(path))
+    if config.short_side:
+        scale = config.short_side / min(size)
+    else:
+        scale = (config.long_side or min(config.max_size, max(size))) / max(size)
+    width, height = config.size or (max(round(size[0] * scale), 1), max(round(size[1] * scale), 1))
+    if config.as_authors:
+        width, height = (max(side // SIZE_STEP, 1) * SIZE_STEP for side in (width, height))
+    return Plan(hashlib.sha256(data).hexdigest(), size, (width, height), config.as_authors)
+
+
+def load_resized(shot: Shot, plan: Plan) -> Grey:
+    grey = decode_grey(read_bytes(shot.path), str(shot.path))
+    grey = cv2.resize(grey, plan.resized) if plan.as_authors else resize(grey, plan.resized)
+    return grey.astype(np.float32) / 255
+
+
+def load_fitted(shot: Shot, plan: Plan) -> Fitted:
+    return fit_pixels(load_resized(shot, plan), _NO_LIMIT).turned(shot.turns)

@@ -1,0 +1,88 @@
+"""How a benchmark resizes, matches and scores."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from eloftr_jax.errors import require
+from eloftr_jax.model.config import ModelConfig, Variant
+
+PROTOCOLS = Path(__file__).with_name("protocols")
+
+
+@dataclass(frozen=True)
+class ResizeConfig:
+    # The first of these that is set decides. `max_size` never enlarges.
+    size: tuple[int, int] | None = None
+    short_side: int | None = None
+    long_side: int | None = None
+    max_size: int = 1152
+    # Resize as the authors' script does: bilinear, straight to sides rounded down to 32, with points
+    # taken back as x * scale. Otherwise: by area, keeping the aspect, and points go back without bias.
+    as_authors: bool = False
+
+    def __post_init__(self) -> None:
+        sides = [
+            side for side in (*(self.size or ()), self.short_side, self.long_side, self.max_size) if side is not None
+        ]
+        require("resize", {"sides must be at least 64": min(sides) >= 64})
+
+
+@dataclass(frozen=True)
+class MatchingConfig:
+    """These were chosen for the authors' network. Weights that bring values of their own keep them."""
+
+    threshold: float | None = None
+    opt_threshold: float | None = None
+    border: int | None = None
+    opt_border: int | None = None
+    position_size: int | None = None
+
+    def applied_to(self, model: ModelConfig, variant: Variant) -> ModelConfig:
+        wanted = dataclasses.asdict(self)
+        opt_border = wanted.pop("opt_border")
+        if variant == "opt" and opt_border is not None:
+            wanted["border"] = opt_border
+        changes = {k: v for k, v in wanted.items() if v is not None and getattr(model, k) == getattr(ModelConfig(), k)}
+        return dataclasses.replace(model, **changes)
+
+
+@dataclass(frozen=True)
+class ScoringConfig:
+    # OpenCV's RANSAC, or PoseLib's with local optimisation.
+    estimator: Literal["ransac", "lo-ransac"] = "ransac"
+    # Their inlier thresholds, in pixels of the file or of the resized image.
+    ransac_px: float = 0.5
+    lo_ransac_px: float = 2.0
+    pixels: Literal["file", "resized"] = "file"
+    # Each estimate is repeated on this many orders of the matches.
+    shuffles: int = 5
+    # Use only this many, the most confident.
+    max_matches: int | None = None
+    # A match is correct below this: squared symmetric epipolar distance, or pixels for homographies.
+    correct_below: float = 5e-4
+    # Degrees of pose error, or pixels of corner error.
+    auc_at: tuple[int, ...] = (5, 10, 20)
+
+    def __post_init__(self) -> None:
+        values = (self.ransac_px, self.lo_ransac_px, self.shuffles, self.correct_below, len(self.auc_at), *self.auc_at)
+        positive = min(values) > 0 and (self.max_matches is None or self.max_matches > 0)
+        require("scoring", {"thresholds and counts must be positive": positive})
+
+
+@dataclass(frozen=True)
+class PaperRow:
+    """What the paper reports, and on how many pairs."""
+
+    pairs: int = 0
+    full: tuple[float, ...] = ()
+    opt: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Protocol:
+    resize: ResizeConfig = ResizeConfig()
+    matching: MatchingConfig = MatchingConfig()
+    scoring: ScoringConfig = ScoringConfig()
+    paper: PaperRow = PaperRow()

@@ -1,0 +1,1 @@
+"""From pairwise matches to tracks, 3D models and the poses of query photos."""

@@ -1,0 +1,57 @@
+"""Query lists: which photos to localise, with which cameras, against which of the map's images."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from eloftr_jax.data import rgbd
+from eloftr_jax.errors import InputError
+from eloftr_jax.files import read_bytes
+from eloftr_jax.geometry import Pose
+from eloftr_jax.images import stored_size
+from eloftr_jax.sfm.cameras import look_up, pinhole, read_calibrations
+from eloftr_jax.sfm.localize import Query
+from eloftr_jax.sfm.maps import MapView
+from eloftr_jax.tables import read_pairs
+
+
+def read_queries(
+    path: Path, root: Path, views: Mapping[str, MapView], pairs: Path | None, focal: float | None
+) -> dict[str, Query]:
+    """Without `pairs`, a query meets every image of the map that is not itself a query.
+
+    A query without a camera takes `focal`, or else the map's camera if it has just one.
+    """
+    listed = read_calibrations(path)
+    files = {(root / name).resolve() for name in listed}
+    others = [name for name, view in views.items() if view.image.resolve() not in files]
+    candidates: dict[str, list[str]] = {name: [] if pairs else others for name in listed}
+    for name, other in read_pairs(pairs) if pairs else ():
+        if name in listed and other not in views:
+            raise InputError(f"{pairs}: {other} is not in the map")
+        candidates.get(name, []).append(other)
+    if lonely := [name for name in listed if not candidates[name]]:
+        raise InputError(f"{pairs or path}: {lonely[0]} has no image of the map to be matched with")
+
+    shared = {tuple(view.camera.params): view.camera for view in views.values() if view.camera}
+    queries = {}
+    for name, (camera, _) in listed.items():
+        width, height = stored_size(read_bytes(root / name), str(root / name))
+        if camera is None and focal:
+            camera = pinhole(np.array([[focal, 0, (width - 1) / 2], [0, focal, (height - 1) / 2], [0, 0, 1]]))
+        if camera is None and len(shared) != 1:
+            raise InputError(f"{path}: {name} has no camera; add one to its line, or pass --focal")
+        queries[name] = Query(root / name, camera or next(iter(shared.values())), candidates[name])
+    return queries
+
+
+def true_poses(queries: Mapping[str, Query], path: Path, frames: Path | None) -> dict[str, Pose]:
+    """From the calibration file `path`, or else from the pose files of the RGB-D folder `frames`."""
+    table = {name: entry.pose for name, entry in read_calibrations(path).items() if entry.pose is not None}
+    if not table and frames and (frames / rgbd.INTRINSICS).exists():
+        files = {query.image.resolve() for query in queries.values()}
+        table = {
+            name: f.world_to_camera() for name, f in rgbd.read_frames(frames).items() if f.image.resolve() in files
+        }
+    return {name: T for name, query in queries.items() if (T := look_up(table, query.image)) is not None}
