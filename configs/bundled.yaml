@@ -1,14 +1,16 @@
+# The weights that come with the package: docs/model-card.md has their data, compute and scores.
+#   train/bundled.sh PHOTOS runs/bundled, which runs: eloftr train configs/bundled.yaml
 model:
   widths: [16, 32, 64, 128]
   blocks: [1, 1, 2, 4]
   layers: 2
   heads: 4
   fine_widths: [64, 32, 32]
-  window_shift: 3
   contrast_norm: true
   unit_descriptors: true
   initial_layer_gain: 0.1
   temperature: 0.06
+  window_shift: 3
   pixel_temperature: 1.5
   subpixel_temperature: 0.4
   off_centre_subpixel: false
@@ -18,27 +20,17 @@ data:
   size: [256, 256]
   threads: 1
   synthetic: {rendered: 0.35, unrelated: 0.01, rotation: 60, tilt: 62, zoom: 2.8}
-loss:
-  soft_targets: true
-  focal_alpha: 1
-  focal_gamma: 0
-  probability_floor: 0
-  subpixel_weight: 6
-  false_match_weight: 2
-  window_share: 0.125
+loss: {soft_targets: true, subpixel_weight: 6, false_match_weight: 2, window_share: 0.125}
 optimizer:
   kind: muon
   reference_batch: 2
-  learning_rate: 3e-3
+  learning_rate: 6e-3
   warmup_steps: 30
   weight_decay: 0.05
   clip: 15
   halve_at: []
-  cooldown: 0.6
-validation:
-  size: [512, 384]
-  pairs: 24
-  every: 400
+  cooldown: 0.85
+validation: {size: [512, 384], pairs: 24, every: 800}
 batch_size: 2
-steps: 9000
+steps: 4400
 checkpoint_every: 200

@@ -3,7 +3,7 @@
 import hashlib
 from collections import OrderedDict
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from eloftr_jax.matches import Matches, without_padding
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.features import Pyramid
 from eloftr_jax.model.functional import Weights, encode, match_encoded
+from eloftr_jax.model.matching import PaddedMatches
+from eloftr_jax.ops import compiler
 
 Shape = tuple[int, ...]
 
@@ -56,14 +58,24 @@ class Runner:
         if not (all(p.size is None for p in pyramids) and _admit(self._exact_pairs, (image0.shape, image1.shape))):
             bucket = _bucket(tuple(map(max, image0.shape, image1.shape)))
             pyramids = _pad(pyramids[0], image0.shape, bucket), _pad(pyramids[1], image1.shape, bucket)
-        found = match_encoded(self._weights, *pyramids, variant=self._variant, threshold=self._threshold)
+        found = _match_encoded()(self._weights, *pyramids, variant=self._variant, threshold=self._threshold)
         return without_padding(found, 0)
 
     def _encode(self, image: Grey) -> Pyramid:
         if _admit(self._exact_images, image.shape):
-            return encode(self._weights, image[None], precision=self._precision)
+            return _encode()(self._weights, image[None], precision=self._precision)
         padded = np.pad(image, [(0, b - side) for b, side in zip(_bucket(image.shape), image.shape, strict=True)])
-        return encode(self._weights, padded[None], np.array([image.shape], np.int32), precision=self._precision)
+        return _encode()(self._weights, padded[None], np.array([image.shape], np.int32), precision=self._precision)
+
+
+@cache
+def _encode() -> Callable[..., Pyramid]:
+    return jax.jit(encode, static_argnames="precision", compiler_options=compiler.options())
+
+
+@cache
+def _match_encoded() -> Callable[..., PaddedMatches]:
+    return jax.jit(match_encoded, static_argnames="variant", compiler_options=compiler.options())
 
 
 def _admit(exact: set[object], shape: object) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from eloftr_jax.errors import InputError
 
-COMMANDS = ("demo", "match", "convert", "prepare", "train", "eval", "reconstruct", "localize")
+COMMANDS = ("demo", "match", "convert", "prepare", "train", "eval", "reconstruct", "localize", "benchmark", "export")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -35,7 +35,6 @@ def run(args: argparse.Namespace) -> None:
         f"mean reprojection error {report['mean_reprojection_error']:.2f} px"
     )
     if "camera_errors" in report:
-        print(
-            f"Median camera error: {report['median_position_error']:.4f} units, {report['median_rotation_error']:.3f} degrees"
-        )
+        distance, degrees = report["median_position_error"], report["median_rotation_error"]
+        print(f"Median camera error: {distance:.4f} units, {degrees:.3f} degrees")
     print(f"The model is in {args.output / 'sparse'}")

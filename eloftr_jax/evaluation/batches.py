@@ -12,6 +12,7 @@ from eloftr_jax.matches import Matches, without_padding
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, match
 from eloftr_jax.model.matching import PaddedMatches
+from eloftr_jax.ops import compiler
 
 Shape = tuple[int, int]
 # The padded shapes of image 0 and image 1.
@@ -41,7 +42,9 @@ class BatchMatcher:
             return jax.lax.map(lambda pair: jax.tree.map(lambda y: y[0], run(weights, *(x[None] for x in pair))), batch)
 
         specs = {"in_specs": (jax.P(), jax.P("pairs")), "out_specs": jax.P("pairs")}
-        self._run = jax.jit(jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs))
+        self._run = jax.jit(
+            jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs), compiler_options=compiler.options()
+        )
 
     def start(self, pairs: Sequence[tuple[Grey, Grey]], bucket: Bucket) -> Callable[[], list[Matches]]:
         """Returns at once, with a function that waits for the result. A short batch repeats its last pair."""

@@ -1,6 +1,5 @@
 """A whole benchmark: predict, score, and gather from all hosts."""
 
-import dataclasses
 import os
 import time
 from collections.abc import Sequence
@@ -47,10 +46,7 @@ def evaluate(
     require("", {"the batch size must be positive": batch_size > 0, "there are no pairs to evaluate": len(pairs) > 0})
     started, threads = time.monotonic(), min(os.cpu_count() or 1, 32)
     variant = weights.config.effective(variant)
-    model = protocol.matching.applied_to(weights.config, variant)
-    if threshold is not None:
-        changes: dict[str, Any] = {"threshold" if variant == "full" else "opt_threshold": threshold}
-        model = dataclasses.replace(model, **changes)
+    model = protocol.matching.applied_to(weights.config, variant).with_threshold(variant, threshold)
     paths = list(dict.fromkeys(shot.path for pair in pairs for shot in (pair.shot0, pair.shot1)))
     require_files(paths)
     plans = dict(zip(paths, map_ahead(lambda path: plan(path, protocol.resize), paths, threads), strict=True))

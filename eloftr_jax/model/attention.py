@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
-from eloftr_jax.model.layers import NORM_EPSILON, Linear, rematerialised
+from eloftr_jax.model.layers import NORM_EPSILON, Linear, leaky_relu, rematerialised
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import project, widen
 from eloftr_jax.ops.resize import upsample
@@ -38,7 +39,7 @@ class AggregatedAttention(nn.Module):
             q, k = rotate(q, position_scale), rotate(k, position_scale)
         real = None if source_extent is None else padding.inside(source_extent // side, k.shape)
         message = Dense(width, name="merge")(self.attend(q, k, Dense(width, name="value")(sources), real))
-        return x + self.feed_forward(x, queries, message, extent)
+        return fence(x + self.feed_forward(x, queries, message, extent))
 
     def aggregate(self, x: Cells, source: Cells) -> tuple[Tokens, Tokens]:
         return depthwise(self, "aggregate", x, self.config.aggregation), max_pool(source, self.config.aggregation)
@@ -47,11 +48,11 @@ class AggregatedAttention(nn.Module):
         return attend(q, k, v, real, self.config.heads)
 
     def feed_forward(self, x: Cells, queries: Tokens, message: Tokens, extent: Extent) -> Cells:
-        """An MLP of [x, upsampled message]. Its first layer is linear, so the message's half comes before upsampling."""
+        """An MLP of [x, upsampled message]. The message's half of its first layer comes before upsampling."""
         width, side = x.shape[-1], self.config.aggregation
         expand = self.param("expand", _XAVIER, (2 * width, 2 * width), jnp.float32)
         message = upsample(project(message, expand[width:]), side, padding.shrink(extent, side))
-        hidden = nn.leaky_relu(project(x, expand[:width]) + message)
+        hidden = leaky_relu(project(x, expand[:width]) + message)
         return layer_norm(x.dtype, "output_norm", self.config.initial_layer_gain)(Dense(width, name="contract")(hidden))
 
 
@@ -76,7 +77,7 @@ class Transformer(nn.Module):
 
 def layer_norm(dtype: jnp.dtype, name: str, gain: float = 1.0) -> nn.LayerNorm:
     scale = nn.initializers.constant(gain)
-    return nn.LayerNorm(NORM_EPSILON, dtype=dtype, scale_init=scale, use_fast_variance=False, name=name)
+    return nn.LayerNorm(NORM_EPSILON, dtype=dtype, scale_init=scale, name=name)
 
 
 def depthwise(owner: nn.Module, name: str, x: Cells, side: int) -> Tokens:

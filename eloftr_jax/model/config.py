@@ -1,6 +1,6 @@
 """What a network is (`ModelConfig`) and how it is run (`Mode`). Both are hashable."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from eloftr_jax.errors import InputError, require
@@ -102,6 +102,15 @@ class ModelConfig:
         if variant not in ("full", "opt"):
             raise InputError(f'variant must be "full" or "opt", not {variant!r}')
         return variant if self.ablation.dual_softmax else "opt"
+
+    def with_threshold(self, variant: Variant, threshold: float | None) -> "ModelConfig":
+        if threshold is None:
+            return self
+        return (
+            replace(self, threshold=threshold)
+            if self.effective(variant) == "full"
+            else replace(self, opt_threshold=threshold)
+        )
 
     def default_threshold(self, variant: Variant) -> float:
         return self.threshold if self.effective(variant) == "full" else self.opt_threshold

@@ -1,13 +1,13 @@
 """What the network's stages hand to each other."""
 
-from flax import struct
+from typing import NamedTuple
+
 from jaxtyping import Array, Float
 
 from eloftr_jax.ops.padding import Extent
 
 
-@struct.dataclass
-class Pyramid:
+class Pyramid(NamedTuple):
     """All that depends on one image alone, and so can be reused across pairs."""
 
     half: Float[Array, "b h/2 w/2 c1"]
@@ -16,8 +16,7 @@ class Pyramid:
     size: Extent  # in pixels
 
 
-@struct.dataclass
-class Descriptors:
+class Descriptors(NamedTuple):
     """One image's features, after it has attended to the other. The padding holds junk."""
 
     coarse: Float[Array, "b h/8 w/8 c"]

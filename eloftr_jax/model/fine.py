@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.features import Pyramid
-from eloftr_jax.model.layers import BatchNorm, Conv3x3, Linear, rematerialised
+from eloftr_jax.model.layers import BatchNorm, Conv3x3, Linear, leaky_relu, rematerialised
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.resize import upsample
@@ -27,7 +27,7 @@ class FusionStage(nn.Module):
         x = Conv3x3(x.shape[-1], self.mode, use_bias=self.fused, name="conv")(x)
         if not self.fused:
             x = BatchNorm(self.mode, name="conv_norm")(x, extent)
-        return Conv3x3(self.width, self.mode, name="output")(padding.clear(nn.leaky_relu(x), extent))
+        return Conv3x3(self.width, self.mode, name="output")(padding.clear(leaky_relu(x), extent))
 
 
 class FineFusion(nn.Module):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode
 from eloftr_jax.ops import padding
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.conv import conv
 from eloftr_jax.ops.conv_gradient import conv_for_training
 from eloftr_jax.ops.padding import Extent
@@ -21,6 +22,10 @@ _KAIMING = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
 
 def rematerialised(module: type[nn.Module], mode: Mode) -> Callable[..., nn.Module]:
     return nn.remat(module) if mode.remat else module
+
+
+def leaky_relu(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    return fence(jnp.maximum(x, 0.01 * x))
 
 
 class Conv3x3(nn.Module):

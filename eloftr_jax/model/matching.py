@@ -1,5 +1,8 @@
 """Descriptors to matches: coarse matching, then refinement of the matches that exist."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
@@ -13,7 +16,8 @@ from eloftr_jax.model.refine import cell_points, windows
 from eloftr_jax.ops.chunks import map_leading, selected_first
 from eloftr_jax.ops.scores import take
 
-_WINDOWS_AT_ONCE = 64
+# A CPU wants windows that stay in its cache; an accelerator wants few, large steps.
+_WINDOWS_ON_CPU, _WINDOWS_ELSEWHERE = 64, 1024
 
 
 @struct.dataclass
@@ -57,6 +61,9 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
         offset0, offset1 = REFINEMENTS[config.ablation.refinement](config, *windows(config, d0, d1, here0, here1))
         return cell_points(here0, d0.coarse.shape[2]) + offset0, cell_points(here1, d1.coarse.shape[2]) + offset1
 
-    points = map_leading(refine_slots, valid.sum(axis=1).max(), valid.shape[1], _WINDOWS_AT_ONCE)
+    in_chunks = partial(map_leading, refine_slots, valid.sum(axis=1).max(), valid.shape[1])
+    points = jax.lax.platform_dependent(
+        cpu=lambda: in_chunks(_WINDOWS_ON_CPU), default=lambda: in_chunks(_WINDOWS_ELSEWHERE)
+    )
     points0, points1 = (jnp.where(valid[..., None], p, 0) for p in points)
     return PaddedMatches(points0, points1, confidence, valid)

@@ -53,20 +53,25 @@ class EfficientLoFTR(nn.Module):
         return self.backbone(image, size)
 
     def describe(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
+        return self.fuse_fine(*self.transform(pyramid0, pyramid1))
+
+    def transform(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Pyramid, Pyramid]:
+        """The pyramids, after their coarse maps have attended to themselves and to each other."""
+        x0, x1 = pyramid0.coarse, pyramid1.coarse
         cells0, cells1 = padding.shrink(pyramid0.size, CELL), padding.shrink(pyramid1.size, CELL)
-        coarse0, coarse1 = pyramid0.coarse, pyramid1.coarse
-        long_side = CELL * jnp.maximum(padding.known(cells0, coarse0.shape), padding.known(cells1, coarse1.shape)).max(
-            1
-        )
-        scale = self.config.position_size / long_side if self.config.position_size else jnp.ones(len(coarse0))
+        long_side = CELL * jnp.maximum(padding.known(cells0, x0.shape), padding.known(cells1, x1.shape)).max(axis=1)
+        scale = self.config.position_size / long_side if self.config.position_size else jnp.ones(len(x0))
         if self.config.ablation.positions == "rope":
-            coarse0, coarse1 = self.transformer(coarse0, coarse1, cells0, cells1, scale)
+            x0, x1 = self.transformer(x0, x1, cells0, cells1, scale)
         else:
-            coarse0, coarse1 = (x + ablations.sinusoids(x, scale) for x in (coarse0, coarse1))
-            coarse0, coarse1 = self.transformer(coarse0, coarse1, cells0, cells1, None)
-        fine0, fine1 = self._on_both(self.fine, pyramid0.replace(coarse=coarse0), pyramid1.replace(coarse=coarse1))
-        if self.config.unit_descriptors:
-            coarse0, coarse1 = unit(coarse0), unit(coarse1)
+            x0, x1 = self.transformer(
+                x0 + ablations.sinusoids(x0, scale), x1 + ablations.sinusoids(x1, scale), cells0, cells1, None
+            )
+        return pyramid0._replace(coarse=x0), pyramid1._replace(coarse=x1)
+
+    def fuse_fine(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
+        fine0, fine1 = self._on_both(self.fine, pyramid0, pyramid1)
+        coarse0, coarse1 = (unit(p.coarse) if self.config.unit_descriptors else p.coarse for p in (pyramid0, pyramid1))
         return Descriptors(coarse0, fine0, pyramid0.size), Descriptors(coarse1, fine1, pyramid1.size)
 
     @nn.nowrap

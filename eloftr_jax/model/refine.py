@@ -10,6 +10,7 @@ from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.normalize import unit
 from eloftr_jax.ops import padding
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.precision import einsum, widen
 from eloftr_jax.ops.scores import log_sum_exp, max_and_index
 from eloftr_jax.ops.windows import cut_windows
@@ -82,8 +83,8 @@ def best_pixels(config: ModelConfig, window0: Window, window1: Window) -> tuple[
     """Stage 1's most confident pair, within the inner 8x8 of window 1."""
     confidence = jax.lax.stop_gradient(pixel_log_confidence(config, window0, window1))
     inner = jnp.pad(jnp.zeros((CELL, CELL)), 1, constant_values=-jnp.inf).ravel()
-    _, best = max_and_index((confidence + inner).reshape(*confidence.shape[:2], -1), axis=2)
-    pixel0, wide1 = jnp.divmod(best, WIDE**2)
+    _, best = max_and_index(fence(confidence + inner).reshape(-1, (CELL * WIDE) ** 2), groups=CELL**2)
+    pixel0, wide1 = jnp.divmod(best.reshape(confidence.shape[:2]), WIDE**2)
     return pixel0, (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
 
 

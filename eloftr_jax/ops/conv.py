@@ -1,9 +1,25 @@
 """3x3 convolution with one pixel of zero padding, by the best route for the platform."""
 
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eloftr_jax.ops.precision import EXACT
+from eloftr_jax.ops.winograd import TILE, winograd
+
+# In narrower layers the transforms cost more than they save.
+_WINOGRAD_FROM = 128
+
+
+# Jitted, so that a stack of equal layers is traced once.
+@partial(jax.jit, static_argnames="stride")
+def conv(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stride: int = 1) -> Float[Array, "b y x o"]:
+    tiled = stride == 1 and x.shape[1] % TILE == x.shape[2] % TILE == 0
+    if tiled and x.shape[-1] >= _WINOGRAD_FROM and x.dtype == jnp.float32:
+        return jax.lax.platform_dependent(x, kernel, cpu=winograd, default=native)
+    return native(x, kernel, stride)
 
 
 def native(
@@ -17,7 +33,3 @@ def native(
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         precision=EXACT,
     )
-
-
-def conv(x, kernel, stride=1):
-    return native(x, kernel, stride)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.padding import Extent, known
 from eloftr_jax.ops.precision import einsum
 
@@ -28,7 +29,7 @@ def upsample(x: Float[Array, "b h w c"], factor: int, extent: Extent) -> Float[A
 
 
 def _by_matrix(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int) -> Float[Array, "..."]:
-    """One product: the quickest way for the short axes of an aggregated grid."""
+    """One product: the quickest way, forwards and backwards, for the short axes of an aggregated grid."""
     n = x.shape[axis]
     matrix = bilinear_weights(jnp.arange(n * factor)[:, None], jnp.arange(n), length[:, None, None], factor)
     spec = "bth,bhwc->btwc" if axis == 1 else "btw,bhwc->bhtc"
@@ -39,11 +40,11 @@ def _by_neighbours(x: Float[Array, "b h w c"], factor: int, length: Int[Array, "
     """Three shifted copies: linear in the axis's length, and no gather to differentiate."""
     n = x.shape[axis]
     target = jnp.arange(n * factor).reshape(n, factor)
-    padded = jax.lax.optimization_barrier(jnp.pad(x, [(1, 1) if a == axis else (0, 0) for a in range(4)]))
+    padded = jnp.pad(x, [(1, 1) if a == axis else (0, 0) for a in range(4)])
     terms = []
     for shift in range(3):
         weight = bilinear_weights(target, target // factor + shift - 1, length[:, None, None], factor)
         weight = jnp.expand_dims(weight.astype(x.dtype), (3, 4) if axis == 1 else (1, 4))
         neighbour = jax.lax.slice_in_dim(padded, shift, shift + n, axis=axis)
-        terms.append(jax.lax.optimization_barrier(weight) * jnp.expand_dims(neighbour, axis + 1))
-    return (terms[0] + terms[1] + terms[2]).reshape(*x.shape[:axis], n * factor, *x.shape[axis + 1 :])
+        terms.append(weight * jnp.expand_dims(neighbour, axis + 1))
+    return fence(terms[0] + terms[1] + terms[2]).reshape(*x.shape[:axis], n * factor, *x.shape[axis + 1 :])

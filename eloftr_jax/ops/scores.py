@@ -6,9 +6,11 @@ from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
 from eloftr_jax.ops.chunks import map_leading, selected_first
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.precision import einsum, widen
 
 TILE_ROWS = 256
+_GROUPS = 16
 # Added to the scores of padded cells. Finite, so that no gradient becomes NaN.
 _EXCLUDED = -1e9
 
@@ -63,7 +65,7 @@ def sweep(
     """
     batch, n0, _ = f0.shape
     tiles = -(-n0 // TILE_ROWS)
-    rows = -(-n0 // tiles)
+    rows = -(-n0 // (tiles * _GROUPS)) * _GROUPS
     bias1 = jnp.where(real1, 0.0, _EXCLUDED).astype(widen(f1).dtype)
 
     def split(x: Array) -> Array:
@@ -75,14 +77,14 @@ def sweep(
         column_norm, best_row, best_value = carry
         f0_tile, real, first_row = tile
         s = einsum("bic,bjc->bij", f0_tile, f1) * scale
-        s += jnp.where(real, 0.0, _EXCLUDED)[:, :, None] + bias1[:, None]
+        s = fence(s + (jnp.where(real, 0.0, _EXCLUDED)[:, :, None] + bias1[:, None]))
         if softmax:
             row_norm = log_sum_exp(s, axis=2)
             column_norm = jnp.logaddexp(column_norm, log_sum_exp(s, axis=1))
             rank = 2 * s - row_norm[:, :, None]
         else:
             row_norm, rank = s.max(axis=2), s
-        value, row = max_and_index(jax.lax.stop_gradient(rank), axis=1)
+        value, row = max_and_index(jax.lax.stop_gradient(fence(rank)), _GROUPS)
         best_row = jnp.where(value > best_value, first_row + row, best_row)
         return (column_norm, best_row, jnp.maximum(value, best_value)), row_norm
 
@@ -142,11 +144,13 @@ def log_sum_exp(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     return jnp.log(jnp.exp(x - peak).sum(axis=axis)) + peak.squeeze(axis)
 
 
-def max_and_index(x: Float[Array, "..."], axis: int) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
-    """The maximum and its first index, as two plain reductions, which vectorise where argmax does not."""
-    # Computed once: two fused copies of `x` may round differently, and then none equals the peak.
-    x = jax.lax.optimization_barrier(x)
-    peak = x.max(axis=axis, keepdims=True)
-    index = jax.lax.broadcasted_iota(x.dtype, x.shape, axis)
-    first = jnp.where(x == peak, index, x.shape[axis] - 1).min(axis=axis)
-    return peak.squeeze(axis), first.astype(jnp.int32)
+def max_and_index(x: Float[Array, "b n *m"], groups: int) -> tuple[Float[Array, "b *m"], Int[Array, "b *m"]]:
+    """The maximum along axis 1, and its first index.
+
+    A plain maximum vectorises and argmax does not, so this finds the best of `groups` equal parts first.
+    """
+    x = x.reshape(len(x), groups, -1, *x.shape[2:])
+    peaks = x.max(axis=2)
+    group = peaks.argmax(axis=1)
+    within = jnp.take_along_axis(x, group[:, None, None], axis=1, mode="clip")[:, 0].argmax(axis=1)
+    return peaks.max(axis=1), (group * x.shape[2] + within).astype(jnp.int32)

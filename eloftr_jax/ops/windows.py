@@ -1,9 +1,9 @@
 """Full-resolution windows cut straight from a half-resolution map, which is never upsampled whole."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.precision import einsum
 from eloftr_jax.ops.resize import bilinear_weights
 
@@ -26,4 +26,4 @@ def cut_windows(
     index += height * width * jnp.arange(batch)[:, None, None, None]
     patches = half.reshape(-1, channels).at[index.reshape(*cells.shape[:2], -1)].get(mode="promise_in_bounds")
     both = (rows[..., :, None, :, None] * columns[..., None, :, None, :]).reshape(*cells.shape[:2], side**2, -1)
-    return einsum("bmts,bmsc->bmtc", jax.lax.optimization_barrier(both), patches).astype(half.dtype)
+    return einsum("bmts,bmsc->bmtc", fence(both), patches).astype(half.dtype)

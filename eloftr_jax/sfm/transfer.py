@@ -27,10 +27,10 @@ def transfer(source: Points, target: Points, points: Points, pixel: float) -> tu
     origin = target[nearest[:, 0]].astype(float)
     goal = target[nearest] - origin[:, None]
     weight = closeness = 1 / (1 + (distance / (CELL * pixel)) ** 2)
-    for _ in range(3):  # Reweighting lets a stray match or two drop out.
+    for _ in range(5):  # Reweighting lets a stray match or two drop out.
         weighted = (design * weight[..., None]).mT
         fit = np.linalg.solve(weighted @ design + 1e-6 * np.eye(3), weighted @ goal)
         miss = np.linalg.norm(design @ fit - goal, axis=-1) / pixel
-        weight = closeness / (1 + (miss / _FLATNESS) ** 2)
+        weight = closeness / (1 + (miss / _FLATNESS) ** 2) ** 2
     flat = (closeness * (miss < _FLATNESS)).sum(axis=1) > 0.7 * closeness.sum(axis=1)
     return origin + fit[:, 0], flat & (distance[:, 0] < _REACH * pixel)

@@ -1,0 +1,36 @@
+"""Write the matcher, with its weights, as a jax.export artifact or an ONNX model."""
+
+import argparse
+from pathlib import Path
+
+from eloftr_jax.cli.options import add_model_options, size
+from eloftr_jax.errors import require
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", type=size, required=True, metavar="WxH", help="of both images")
+    parser.add_argument("--batch", type=int, default=1, metavar="N")
+    parser.add_argument(
+        "--format", choices=["jax", "onnx"], help="(default: onnx for a name ending in .onnx, else jax)"
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE")
+    add_model_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    onnx = args.format == "onnx" or (args.format is None and args.output.suffix.lower() == ".onnx")
+    rules = {
+        "--batch must be positive": args.batch > 0,
+        "ONNX is float32 only": not onnx or args.precision == "float32",
+    }
+    require("", rules)
+    from eloftr_jax.export import export_jax, export_onnx
+    from eloftr_jax.files import write_bytes
+    from eloftr_jax.model.functional import Weights
+    from eloftr_jax.weights.load import load_weights
+
+    weights = load_weights(args.weights, preset=args.preset)
+    weights = Weights(weights.config.with_threshold(args.variant, args.threshold), weights.variables)
+    options = weights, args.size, args.batch, args.variant
+    write_bytes(args.output, export_onnx(*options) if onnx else export_jax(*options, args.precision))
+    print(f"Wrote {args.output}")

@@ -1,0 +1,66 @@
+"""Winograd's F(4x4, 3x3) convolution: a quarter of the multiplications, for a few more passes over memory."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eloftr_jax.ops.precision import einsum
+
+TILE, _SPAN = 4, 6
+# Strips of about this many input values bound the scratch memory, and keep the products large.
+_STRIP_VALUES = 2_600_000
+# These points round less in float32 than the textbook's 0, 1, -1, 2, -2.
+_POINTS = np.array([0, 1, -1, 0.5, -2])
+
+
+def _powers(count: int) -> Float[np.ndarray, "6 count"]:
+    """Evaluates a polynomial of `count` coefficients at the points, and at infinity."""
+    return np.vstack([np.vander(_POINTS, count, increasing=True), np.eye(count)[-1]])
+
+
+_INPUT = np.linalg.inv(_powers(_SPAN)).T.round(12)
+# A tile's 36 values are ordered by column, then row; a kernel's 9 by row, then column.
+_KERNEL = np.einsum("cx,ry->cryx", _powers(3), _powers(3)).reshape(_SPAN**2, 9)
+_OUTPUT = np.kron(_powers(TILE), _powers(TILE)).T
+
+
+def winograd(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h w o"]:
+    """Stride 1, with one pixel of zero padding. The sides must be multiples of 4."""
+    batch, height, width, inputs = x.shape
+    spread = einsum("pk,kn->pn", _KERNEL.astype(x.dtype), kernel.reshape(9, -1).astype(x.dtype))
+    spread = spread.reshape(_SPAN**2, inputs, -1)
+    strips = -(-x.size // _STRIP_VALUES)
+    rows = -(-height // (TILE * strips)) * TILE
+    if rows == height:
+        return _convolve(jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), spread)
+
+    def add_strip(index: Array, y: Float[Array, "b h w o"]) -> Float[Array, "b h w o"]:
+        top = jnp.minimum(index * rows, height - rows)
+        wanted = top + jnp.arange(-1, rows + 1)
+        real = jnp.clip(wanted, 0, height - 1)
+        strip = jnp.where((wanted == real)[:, None, None], jnp.take(x, real, axis=1, mode="clip"), 0)
+        strip = jnp.pad(strip, ((0, 0), (0, 0), (1, 1), (0, 0)))
+        return jax.lax.dynamic_update_slice_in_dim(y, _convolve(strip, spread), top, axis=1)
+
+    return jax.lax.fori_loop(
+        0, -(-height // rows), add_strip, jnp.zeros((batch, height, width, kernel.shape[-1]), x.dtype)
+    )
+
+
+def _convolve(x: Float[Array, "b h+2 w+2 i"], spread: Float[Array, "36 i o"]) -> Float[Array, "b h w o"]:
+    batch, down, across = len(x), x.shape[1] // TILE, x.shape[2] // TILE
+    x = _mix([x[:, i : i + TILE * down : TILE] for i in range(_SPAN)])
+    x = _mix([x[:, :, :, i : i + TILE * across : TILE] for i in range(_SPAN)])
+    y = einsum("pti,pio->pto", x.reshape(_SPAN**2, -1, x.shape[-1]), spread)
+    y = einsum("qp,pn->qn", _OUTPUT.astype(y.dtype), y.reshape(_SPAN**2, -1))
+    y = y.reshape(TILE, TILE, batch, down, across, -1).transpose(2, 3, 1, 4, 0, 5)
+    return y.reshape(batch, TILE * down, TILE * across, -1)
+
+
+def _mix(parts: Sequence[Float[Array, "*n"]]) -> Float[Array, "6 *n"]:
+    """The input transform along one axis, spelled out because a third of its matrix is zero."""
+    terms = [[float(c) * part for c, part in zip(row, parts, strict=True) if c] for row in _INPUT]
+    return jnp.stack([sum(row[1:], row[0]) for row in terms])

@@ -1,0 +1,98 @@
+import json
+import re
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pytest
+
+from eloftr_jax.matches import load_matches
+from tests.helpers import assert_same, grey_pair
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    image0, image1 = grey_pair()
+    for name, image in {
+        "a.png": image0,
+        "b.png": image1,
+        "blank.png": 0 * image0,
+        "mask.png": image0 * (np.arange(320) < 150),
+    }.items():
+        cv2.imwrite(name, image.astype(np.uint8))
+    return tmp_path
+
+
+def test_the_demo_finds_thousands_of_correct_matches(files, cli):
+    count, precision = re.match(r"(\d+) matches, ([\d.]+)% within 3 px", cli("demo")).groups()
+    assert int(count) >= 1500
+    assert float(precision) >= 85
+    assert cv2.imread("demo.png").shape == (500, 2 * 741 + 8, 3)
+
+
+def test_all_three_outputs_hold_the_matchers_result(files, cli, matcher):
+    expected = matcher.match("a.png", "b.png")
+    for name in ("m.npz", "m.CSV", "out/m.json"):
+        assert f"{len(expected)} matches" in cli("match", "a.png", "b.png", "-o", name)
+    assert set(np.load("m.npz")) == {"keypoints0", "keypoints1", "confidence"}
+    assert_same(load_matches("m.npz"), expected)
+    table = np.loadtxt("m.CSV", np.float32, delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table, np.column_stack(list(vars(expected).values())))
+    np.testing.assert_array_equal(json.loads((files / "out/m.json").read_text())["keypoints1"], expected.keypoints1)
+
+
+@pytest.mark.parametrize("geometry", ["homography", "fundamental"])
+def test_masks_verification_and_the_plot(files, cli, geometry):
+    cli("match", "a.png", "b.png", "--mask0", "mask.png", "--verify", geometry, "-o", "m.npz", "--plot", "m.png")
+    saved = np.load("m.npz")
+    assert saved["keypoints0"][:, 0].max() < 150
+    assert saved["inliers"].mean() > 0.9
+    _, green, red = np.moveaxis(cv2.imread("m.png").astype(int), 2, 0)
+    assert np.sum(green > red + 100) > 10 * np.sum(red > green + 100) + 1000
+
+
+@pytest.mark.parametrize("name", ["m.npz", "m.csv", "m.json"])
+def test_no_matches_is_a_normal_result(files, cli, name):
+    printed = cli("match", "a.png", "blank.png", "-o", name, "--plot", "m.png", "--verify", "homography")
+    assert printed.startswith("0 matches")
+    assert (files / name).exists()
+
+
+def test_a_list_goes_on_past_bad_images(files, cli):
+    (files / "cut.png").write_bytes((files / "a.png").read_bytes()[:900])
+    (files / "pairs.txt").write_text("a.png cut.png\na.png b.png\ngone.png b.png\na.png blank.png\n")
+    printed = cli("match", "--pairs", "pairs.txt", "-o", "out", code=1)
+    assert "2 of 4 pairs failed" in printed
+    assert "cut.png: the image is damaged" in printed
+    assert "gone.png: no such file" in printed
+    assert {path.name: len(load_matches(path)) > 0 for path in (files / "out").iterdir()} == {
+        "000001_a_b.npz": True,
+        "000003_a_blank.npz": False,
+    }
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["a.png"], "two images"),
+        (["a.png", "c.png"], "c.png: no such file"),
+        (["a.png", "b.png", "-o", "m.xls"], "m.xls: the name must end in"),
+        (["a.png", "b.png", "-o", "a.png/m.npz"], "m.npz: cannot write"),
+        (["a.png", "b.png", "--plot", "a.png"], "would overwrite"),
+        (["a.png", "b.png", "--weights", "a.png"], "a.png: not a checkpoint"),
+    ],
+)
+def test_bad_input_is_one_line(files, cli, words, message):
+    printed = cli("match", *words, code=1)
+    assert message in printed
+    assert printed.count("\n") == 1
+
+
+def test_help_does_not_import_jax():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "eloftr_jax", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "reconstruct" in result.stdout
+    assert not re.search(r"\| +(jax|numpy)$", result.stderr, re.MULTILINE)

@@ -1,0 +1,67 @@
+import os
+import shutil
+import tempfile
+
+# Before JAX is imported. Workers and subprocesses inherit these, and so share compiled programs.
+_OWNS_CACHE = "ELOFTR_TEST_CACHE" not in os.environ
+if _OWNS_CACHE:
+    os.environ["ELOFTR_TEST_CACHE"] = tempfile.mkdtemp(prefix="eloftr-tests-")
+os.environ |= {
+    "JAX_PLATFORMS": "cpu",
+    "JAX_NUM_CPU_DEVICES": "2",
+    "JAX_COMPILATION_CACHE_DIR": os.environ["ELOFTR_TEST_CACHE"],
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
+    # Compiling takes most of the suite's time.
+    "XLA_FLAGS": "--xla_backend_optimization_level=1",
+    "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_CACHE"],
+    "HF_HUB_OFFLINE": "1",
+}
+
+import hypothesis  # noqa: E402
+import pytest  # noqa: E402
+
+from eloftr_jax import Matcher, ModelConfig  # noqa: E402
+from eloftr_jax.benchmark.seeded import seeded_weights  # noqa: E402
+from eloftr_jax.cli.main import main  # noqa: E402
+from tests import helpers, scenery  # noqa: E402
+
+hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_unconfigure():
+    if _OWNS_CACHE:
+        shutil.rmtree(os.environ["ELOFTR_TEST_CACHE"], ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def paper_weights():
+    return seeded_weights(ModelConfig())
+
+
+@pytest.fixture(scope="session")
+def tiny_weights():
+    return seeded_weights(helpers.TINY)
+
+
+@pytest.fixture(scope="session")
+def matcher():
+    return Matcher()
+
+
+@pytest.fixture(scope="session")
+def views():
+    return scenery.render_views()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, checks its exit code, and returns all that it printed."""
+
+    def run(*words, code=0):
+        status = main([str(word) for word in words])
+        printed = "".join(capsys.readouterr())
+        assert status == code, printed
+        return printed
+
+    return run

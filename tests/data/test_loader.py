@@ -1,0 +1,68 @@
+from collections import Counter
+
+import cv2
+import jax
+import numpy as np
+import pytest
+import skimage.data
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eloftr_jax.data.config import DataConfig, SyntheticConfig
+from eloftr_jax.data.loader import host_batches, pair_stream
+from eloftr_jax.data.sources import Source, make_source
+from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.training.supervision import coarse_truth
+from tests.helpers import photometric_error
+
+NUMBERS = Source(7, lambda scene, rng: np.array([scene, rng.integers(10**9)]), padded=False)
+
+
+def test_every_epoch_draws_each_scene_equally_often():
+    stream = pair_stream(NUMBERS, pairs_per_scene=3, seed=0)
+    first, second = (np.array(list(stream[start : start + 21])) for start in (0, 21))
+    assert Counter(first[:, 0]) == Counter(second[:, 0]) == dict.fromkeys(range(7), 3)
+    assert first[:, 0].tolist() != second[:, 0].tolist()
+    assert len({*first[:, 1], *second[:, 1]}) == 42
+
+
+@given(hosts=st.sampled_from([1, 2, 4]), start=st.integers(0, 8), threads=st.integers(1, 3))
+def test_a_steps_batch_is_the_same_from_any_start_on_any_hosts(hosts, start, threads):
+    stream = pair_stream(NUMBERS, 3, seed=1)
+    shares = [list(host_batches(stream, 4, range(start, 10), host, hosts, threads)) for host in range(hosts)]
+    joined = np.stack(shares, axis=2).reshape(-1, 2)
+    np.testing.assert_array_equal(joined, list(stream[4 * start : 40]))
+
+
+@pytest.mark.parametrize("rendered", [0, 1])
+def test_synthetic_truth_is_exact(rendered):
+    rng, config = np.random.default_rng(0), SyntheticConfig(rendered=rendered, photometric=0)
+    pairs = [synthetic_pair(skimage.data.camera(), skimage.data.gravel, config, (192, 192), rng) for _ in range(6)]
+    nudges = [(0, 0), (0.3, 0), (-0.3, 0), (0, 0.3), (0, -0.3)]
+    assert np.argmin([sum(photometric_error(pair, nudge) for pair in pairs) for nudge in nudges]) == 0
+
+
+def test_unrelated_pairs_have_no_true_match():
+    pair = synthetic_pair(
+        skimage.data.camera(), skimage.data.gravel, SyntheticConfig(unrelated=1), (64, 64), np.random.default_rng(0)
+    )
+    assert not jax.jit(coarse_truth)(pair).valid.any()
+
+
+def test_held_out_photos_are_never_read_for_training():
+    read = []
+
+    class Photos(list):
+        scenes, path = (), "photos"
+
+        def __getitem__(self, index):
+            read.append(index)
+            return {"image": cv2.imencode(".png", skimage.data.camera()[:64, :64])[1].tobytes()}
+
+    for part, expected in (("most", set(range(22)) - {0, 20}), ("held_out", {0, 20})):
+        read.clear()
+        source = make_source(
+            Photos(range(22)), DataConfig(size=(32, 32), synthetic=SyntheticConfig(rendered=0.5)), part
+        )
+        list(pair_stream(source, 1, 0)[: source.scenes])
+        assert set(read) == expected

@@ -1,0 +1,168 @@
+import json
+import os
+
+import cv2
+import numpy as np
+import pytest
+
+from eloftr_jax import ModelConfig, load_weights, save_weights
+from eloftr_jax.evaluation import tasks
+from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
+from eloftr_jax.evaluation.report import results_table
+from eloftr_jax.geometry import translation, turn
+from eloftr_jax.settings import read_settings
+from tests import scenery
+from tests.helpers import DATA, SIZE, finish, needs_data, start_hosts
+
+
+@pytest.fixture
+def evaluate(cli, tmp_path):
+    def run(*words, output="out"):
+        cli("eval", *words, "-o", tmp_path / output, "--json", tmp_path / "results.json")
+        return json.loads((tmp_path / "results.json").read_text())
+
+    return run
+
+
+@pytest.fixture
+def pose_task(tmp_path, views):
+    root = scenery.write_photos(views, tmp_path / "photos")
+    return "pose", "--pairs", root / "pairs.txt", "--images", root, "--max-size", 640, "scoring.shuffles=2"
+
+
+@pytest.mark.parametrize("estimator", ["ransac", "lo-ransac"])
+def test_pose(tmp_path, evaluate, pose_task, estimator):
+    results = evaluate(*pose_task, "--estimator", estimator)
+    assert 60 < results["auc@5"] < results["auc@10"] < results["auc@20"] <= 100
+    assert results["precision"] > 90
+    assert results["matches"]["min"] > 200
+    assert results["settings"]["scoring"]["estimator"] == estimator
+    assert all(cv2.imread(tmp_path / "out" / name) is not None for name in ("recall.png", "worst-1.png"))
+
+
+def test_results_do_not_depend_on_batches_devices_or_hosts(tmp_path, evaluate, pose_task):
+    expected = evaluate(*pose_task)["per_pair"]
+    assert evaluate(*pose_task, "--batch-size", 2, output="batched")["per_pair"] == expected
+    for process in start_hosts(
+        "eval", *pose_task, "-o", tmp_path / "hosts", env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+    ):
+        finish(process)
+    assert json.loads((tmp_path / "hosts/results.json").read_text())["per_pair"] == expected
+
+
+def test_the_cache_resumes_and_is_never_stale(tmp_path, evaluate, pose_task, views):
+    def cached(*words):
+        return evaluate(*pose_task, *words)["time"]["cached_pairs"]
+
+    first = evaluate(*pose_task)
+    gone, cut, *_ = (tmp_path / "out/predictions").iterdir()
+    gone.unlink()
+    cut.write_bytes(cut.read_bytes()[:99])
+    resumed = evaluate(*pose_task)
+    assert (resumed["time"]["cached_pairs"], resumed["per_pair"]) == (3, first["per_pair"])
+    assert cached("scoring.ransac_px=1") == 5
+    assert cached("resize.as_authors=true") == 0
+    weights = load_weights()
+    weights.variables["params"]["fine"]["half"]["conv"]["bias"] += 0.01
+    save_weights(weights, tmp_path / "other.safetensors")
+    assert cached("--weights", tmp_path / "other.safetensors") == 0
+    cv2.imwrite(tmp_path / "photos/images/0.png", views[0].image // 2)
+    assert cached() == 3
+
+
+def test_a_pair_without_matches_counts_and_a_missing_image_is_an_error(tmp_path, cli, evaluate, pose_task, views):
+    cv2.imwrite(tmp_path / "photos/images/4.png", 0 * views[4].image)
+    results = evaluate(*pose_task)
+    assert (results["pairs"], results["failed_pairs"]) == (5, 2)
+    assert 40 < results["auc@20"] < 60
+    (tmp_path / "photos/images/4.png").unlink()
+    assert "4.png: no such file" in cli("eval", *pose_task, "-o", tmp_path / "out", code=1)
+
+
+def test_exif_turns_stand_an_image_up_for_matching_only(tmp_path, evaluate, views):
+    cv2.imwrite(tmp_path / "0.png", views[0].image)
+    cv2.imwrite(tmp_path / "1.png", np.rot90(views[2].image, -1))
+    K1 = np.array([[300, 0, (SIZE[1] - 1) / 2], [0, 300, (SIZE[0] - 1) / 2], [0, 0, 1]])
+    T = scenery.pose(turn(2, 90), np.zeros(3)) @ scenery.relative(views, 0, 2)
+    (tmp_path / "pairs.txt").write_text(
+        " ".join(map(str, ["0.png", "1.png", 0, 1, *scenery.K.ravel(), *K1.ravel(), *T.ravel()]))
+    )
+    assert evaluate("pose", "--pairs", tmp_path / "pairs.txt")["precision"] > 90
+
+
+@pytest.mark.parametrize(
+    ("task", "resize"), [("megadepth", "resize.long_side=320"), ("scannet", "resize.size=[320,256]")]
+)
+def test_small_trees_in_the_data_sets_layout(tmp_path, evaluate, views, task, resize):
+    root = getattr(scenery, f"write_{task}")(views, tmp_path / task)
+    results = evaluate(
+        task,
+        "--images",
+        root,
+        "--index",
+        root / "index",
+        resize,
+        "matching.threshold=",
+        "matching.position_size=",
+        "--estimator",
+        "lo-ransac",
+    )
+    assert (results["pairs"], results["failed_pairs"]) == (5, 0)
+    assert results["auc@10"] > 80
+    assert results["precision"] > 85
+
+
+def test_scannet_poses_agree_between_files_and_index(tmp_path, views):
+    root = scenery.write_scannet(views, tmp_path)
+    from_files = [pair.truth for pair in tasks.scannet_pairs(root / "index", root)]
+    for path in root.glob("*/pose/*"):
+        path.unlink()
+    np.testing.assert_allclose(
+        [pair.truth for pair in tasks.scannet_pairs(root / "index", root)], from_files, atol=1e-6
+    )
+
+
+def test_hpatches(tmp_path, cli, evaluate, views):
+    large = cv2.resize(views[0].image, (640, 512), interpolation=cv2.INTER_CUBIC)
+    H = translation(40, -20) @ turn(2, 6)
+    for name in ("v_room", "v_talent"):
+        (tmp_path / "hp" / name).mkdir(parents=True)
+        for number, image in ((1, large), (2, cv2.warpPerspective(large, H, (640, 512)))):
+            cv2.imwrite(tmp_path / f"hp/{name}/{number}.ppm", cv2.cvtColor(image, cv2.COLOR_GRAY2BGR))
+        np.savetxt(tmp_path / f"hp/{name}/H_1_2", H)
+    results = evaluate("hpatches", "--images", tmp_path / "hp", "resize.short_side=256")
+    assert results["pairs"] == 1
+    assert results["auc@3"] > 85
+    (tmp_path / "hp/v_room/2.ppm").unlink()
+    assert "2.ppm: no such file" in cli("eval", "hpatches", "--images", tmp_path / "hp", code=1)
+
+
+def test_protocols_set_the_authors_network_and_leave_other_weights_their_own():
+    matching = read_settings(Protocol, PROTOCOLS / "scannet.yaml").matching
+    full, opt = (matching.applied_to(ModelConfig(), variant) for variant in ("full", "opt"))
+    assert (full.threshold, full.border, opt.opt_threshold, opt.border) == (0.1, 0, 20, 1)
+    assert matching.applied_to(ModelConfig(opt_threshold=9), "opt").opt_threshold == 9
+
+
+def test_the_papers_row_stands_beside_the_complete_set_only():
+    paper = read_settings(Protocol, PROTOCOLS / "megadepth.yaml").paper
+    results = {
+        "auc@5": 1.0,
+        "auc@10": 2.0,
+        "auc@20": 3.0,
+        "precision": 4.0,
+        "matches": {"mean": 5.0},
+        "settings": {"variant": "full"},
+    }
+    assert "56.4" in results_table(results | {"pairs": 1500}, paper)
+    assert "paper" not in results_table(results | {"pairs": 1499}, paper)
+
+
+@needs_data
+@pytest.mark.parametrize("task", ["megadepth", "scannet"])
+def test_the_real_indexes_give_1500_pairs_and_name_a_missing_image(tmp_path, cli, task):
+    index = DATA / "indexes" / f"{task}_test_1500"
+    pairs = getattr(tasks, f"{task}_pairs")(index, tmp_path)
+    assert len(pairs) == 1500
+    np.testing.assert_allclose([np.linalg.det(pair.truth) for pair in pairs], 1, atol=1e-3)
+    assert f"{pairs[0].shot0.path}: no such file" in cli("eval", task, "--images", tmp_path, "--index", index, code=1)

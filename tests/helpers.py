@@ -1,0 +1,87 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import cv2
+import jax
+import numpy as np
+import pytest
+import skimage.data
+from hypothesis import strategies as st
+
+from eloftr_jax import ModelConfig
+from eloftr_jax.training.supervision import warp
+
+_warp = jax.jit(warp)
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data sets are not beside the checkout")
+
+TINY = ModelConfig(widths=(8, 8, 16, 32), blocks=(1, 1, 1, 2), layers=1, heads=2, fine_widths=(16, 16, 16), border=1)
+# Tests keep to this (width, height) where they can, since each new shape is a compilation.
+SIZE = (320, 256)
+SHIFT = np.array([-13, 7])
+
+
+def photo(size=SIZE, left=0, top=0):
+    """An RGB crop of a photo that the bundled weights never trained on."""
+    return np.ascontiguousarray(skimage.data.stereo_motorcycle()[0][100 + top :, 200 + left :][: size[1], : size[0]])
+
+
+def grey_pair(size=SIZE):
+    """Image 0's point p is image 1's p + SHIFT."""
+    return tuple(cv2.cvtColor(x, cv2.COLOR_RGB2GRAY) for x in (photo(size), photo(size, *-SHIFT)))
+
+
+def errors(found, shift=SHIFT):
+    return np.linalg.norm(found.keypoints1 - found.keypoints0 - shift, axis=1)
+
+
+def assert_same(a, b):
+    for name in ("keypoints0", "keypoints1", "confidence"):
+        np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+
+
+def start(*words, **options):
+    command = [sys.executable, "-m", "eloftr_jax", *map(str, words)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, cwd=ROOT, **options)
+
+
+def finish(process):
+    try:
+        printed = process.communicate(timeout=600)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0, printed
+    return printed
+
+
+def start_hosts(*words, env):
+    """The same command as two processes on loopback."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    return [start(*words, "--coordinator", address, "--hosts", 2, "--host", host, env=env) for host in (0, 1)]
+
+
+@st.composite
+def damaged(draw, data, within=None):
+    """`data` cut short, or with a few of its first `within` bytes changed."""
+    if draw(st.integers(0, 4)) == 0:
+        return data[: draw(st.integers(0, len(data) - 1))]
+    changed = bytearray(data)
+    for _ in range(draw(st.integers(1, 4))):
+        changed[draw(st.integers(0, min(within or len(data), len(data)) - 1))] = draw(st.integers(0, 255))
+    return bytes(changed)
+
+
+def photometric_error(pair, nudge=(0, 0)):
+    """The mean difference in grey between image 0's pixels and where the truth, plus `nudge`, puts them in image 1."""
+    grid = np.moveaxis(np.mgrid[: pair.view0.image.shape[0], : pair.view0.image.shape[1]][::-1], 0, -1).astype(
+        np.float32
+    )
+    moved = _warp(pair, grid)
+    there = cv2.remap(pair.view1.image, np.asarray(moved.points) + np.float32(nudge), None, cv2.INTER_LINEAR)
+    return np.abs(there.astype(float) - pair.view0.image)[np.asarray(moved.visible)].mean()

@@ -1,0 +1,125 @@
+"""JAX's transforms, through a network wide enough to take every tuned route."""
+
+import dataclasses
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from eloftr_jax import functional
+from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
+from tests.helpers import ROOT, TINY
+
+WIDE = dataclasses.replace(TINY, widths=(8, 8, 16, 128))
+IMAGES0, IMAGES1 = np.stack([np.roll(shifted_pair(96, 64, seed), 32 * seed, axis=2) for seed in range(2)], axis=1)
+
+
+@pytest.fixture(scope="module")
+def weights():
+    return functional.fuse(seeded_weights(WIDE))
+
+
+@pytest.fixture(scope="module")
+def expected(weights):
+    found = functional.match(weights, IMAGES0, IMAGES1)
+    assert found.valid.sum(axis=1).min() >= 5
+    return found
+
+
+def one(weights, image0, image1):
+    return jax.tree.map(lambda x: x[0], functional.match(weights, image0[None], image1[None]))
+
+
+def assert_same(a, b):
+    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, atol=2e-3), a, b)
+
+
+def sharded(weights, *images):
+    mesh = jax.make_mesh((2,), ("pairs",), axis_types=(jax.sharding.AxisType.Auto,))
+    specs = jax.P(), jax.P("pairs"), jax.P("pairs")
+    return jax.jit(
+        jax.shard_map(functional.match, mesh=mesh, in_specs=specs, out_specs=jax.P("pairs"), check_vma=False)
+    )(weights, *images)
+
+
+MAPS = {
+    "vmap": jax.jit(jax.vmap(one, (None, 0, 0))),
+    "pmap": jax.pmap(one, in_axes=(None, 0, 0)),
+    "shard_map": sharded,
+    "scan": jax.jit(lambda w, *images: jax.lax.scan(lambda _, pair: (None, one(w, *pair)), None, images)[1]),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_maps_over_pairs(weights, expected, name):
+    assert_same(MAPS[name](weights, IMAGES0, IMAGES1), expected)
+
+
+def test_vmap_over_stacked_weights(weights, expected):
+    other = jax.tree.map(lambda x: 1.1 * x, weights)
+    stacked = jax.tree.map(lambda *x: np.stack(x), weights, other)
+    both = jax.jit(jax.vmap(functional.match, (0, None, None)))(stacked, IMAGES0, IMAGES1)
+    assert_same(jax.tree.map(lambda x: x[0], both), expected)
+    assert_same(jax.tree.map(lambda x: x[1], both), functional.match(other, IMAGES0, IMAGES1))
+
+
+@pytest.mark.parametrize("output", ["keypoints1", "confidence"])
+@pytest.mark.parametrize("moved", ["pixels", "weights"])
+def test_jvp_and_grad_agree_with_finite_differences(weights, expected, moved, output):
+    rng, point = np.random.default_rng(0), (weights, IMAGES1)
+    direction = jax.tree.map(lambda x: (x.std() * rng.standard_normal(x.shape)).astype(np.float32), point)
+    direction = tuple(
+        jax.tree.map(lambda x, keep=keep: x * keep, d)
+        for d, keep in zip(direction, (moved == "weights", moved == "pixels"), strict=True)
+    )
+    step = 2e-3
+    up, down = (
+        functional.match(w, IMAGES0, x)
+        for w, x in (jax.tree.map(lambda p, d, s=s: p + s * d, point, direction) for s in (step, -step))
+    )
+    # Which cells and pixels match is piecewise constant; compare where it did not jump.
+    steady = (
+        (up.keypoints0 == down.keypoints0).all(-1)
+        & (np.abs(up.keypoints1 - down.keypoints1) < 0.3).all(-1)
+        & expected.valid
+    )
+    numeric = np.asarray(getattr(up, output) - getattr(down, output))[steady] / (2 * step)
+
+    tangent = tangents(point, direction)[output]
+    assert steady.sum() >= 10
+    assert np.linalg.norm(tangent[steady] - numeric) < 0.1 * np.linalg.norm(numeric)
+    gradient = gradients(point, {name: 1.0 * (name == output) for name in ("keypoints1", "confidence")})
+    assert sum(map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction))) == pytest.approx(
+        tangent.sum(), rel=1e-2
+    )
+
+
+def outputs(point):
+    found = functional.match(point[0], IMAGES0, point[1])
+    return {"keypoints1": found.keypoints1, "confidence": found.confidence}
+
+
+tangents = jax.jit(lambda point, direction: jax.jvp(outputs, (point,), (direction,))[1])
+gradients = jax.jit(jax.grad(lambda point, share: sum(share[name] * x.sum() for name, x in outputs(point).items())))
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
+
+
+def test_the_saliency_example_peaks_at_its_match():
+    result = example("saliency")
+    assert np.abs(result["peak"] - np.asarray(result["found"].keypoints1[0, result["slot"]])).max() < 8
+
+
+def test_the_gradient_norm_example_tells_pairs_apart():
+    norms = np.asarray(example("gradient_norms")["norms"])
+    assert np.isfinite(norms).all()
+    assert len(set(norms[norms > 0])) == 3
+
+
+def test_the_adaptation_example_gains_correct_matches():
+    correct = example("adaptation")["correct"]
+    assert correct[-1] > correct[0] > 0

@@ -1,0 +1,82 @@
+"""Pair lists, matrices and YAML, as people save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eloftr_jax import InputError
+from eloftr_jax.settings import read_settings
+from eloftr_jax.tables import read_matrix, read_pairs
+from eloftr_jax.training.config import TrainConfig
+
+ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+LINE_ENDS = st.sampled_from(["\n", "\r\n", "\r", " \n\n", "  # a remark\n", "\n# it's a \"remark\n"])
+GAPS = st.sampled_from([" ", "\t", "   ", ",", ", ", ";", "\xa0"])
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("text") / "file.txt"
+
+
+@given(encoding=ENCODINGS, end=LINE_ENDS, gap=GAPS)
+def test_pair_lists(path, encoding, end, gap):
+    path.write_bytes(f'café.jpg{gap}sub\\it\'s#2.png{end}"my photo.jpg"{gap}./b.jpg{end}'.encode(encoding))
+    assert read_pairs(path) == [("café.jpg", "sub/it's#2.png"), ("my photo.jpg", "b.jpg")]
+
+
+@given(encoding=ENCODINGS, end=LINE_ENDS, gap=GAPS)
+def test_matrices(path, encoding, end, gap):
+    path.write_bytes(f"1e-3{gap}+2{end} \u22123.5{gap}.5E1".encode(encoding))
+    np.testing.assert_array_equal(read_matrix(path, (2, 2)), [[0.001, 2], [-3.5, 5]])
+
+
+@given(encoding=ENCODINGS, end=LINE_ENDS, indent=st.sampled_from(["  ", "\t", "    "]))
+def test_yaml(path, encoding, end, indent):
+    path.write_bytes(f"steps: 1e3{end}optimizer:{end}{indent}learning_rate: 1e-3{end}".encode(encoding))
+    config = read_settings(TrainConfig, path, ["data.size=[64,96]", "optimizer.clip=5e-1", "remat=true"])
+    assert (config.steps, config.optimizer.learning_rate, config.optimizer.clip) == (1000, 0.001, 0.5)
+    assert (config.data.size, config.remat) == ((64, 96), True)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b"1 2\n3 x\n", "line 2: 'x' is not a number"),
+        (b"1,5 2,5\n3 4\n", "decimals with a point"),
+        (b"1 2\n3\n", "found 3 numbers"),
+        (b"1 2\n3 nan\n", "not a finite"),
+        (b"1 2\n# caf\xe9\n", "line 2: not UTF-8"),
+        (b"# nothing\n", "no entries"),
+    ],
+)
+def test_bad_matrices_name_the_cause(path, data, message):
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=rf"file\.txt.*{message}"):
+        read_matrix(path, (2, 2))
+
+
+def test_a_name_with_spaces_is_not_guessed(path):
+    path.write_text("my photo.jpg b.jpg\n")
+    with pytest.raises(InputError, match=r"line 1: .*quotes"):
+        read_pairs(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "overrides", "message"),
+    [
+        ("batchsize: 2", [], "unknown key batchsize; did you mean batch_size"),
+        ("seed: 1", ["learning_rate=1"], "did you mean optimizer.learning_rate"),
+        ("seed: 1", ["model.widht=3"], "did you mean model.widths"),
+        ("seed: 1", ["batch_size=many"], "batch_size: .*integer.*'many'"),
+        ("seed: 1", ["data.size=[100,100]"], "multiples of 32"),
+        ("seed: 1", ["steps"], "expected key=value"),
+        ("seed: [1\nsteps: 2", [], "line 2: not valid YAML"),
+        ("seed: 1\nseed: 2", [], "line 2: .*seed is given twice"),
+    ],
+)
+def test_bad_settings_name_the_key(path, text, overrides, message):
+    path.write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_settings(TrainConfig, path, overrides)

@@ -1,0 +1,130 @@
+"""The real command, in real processes."""
+
+import os
+import re
+import shutil
+import signal
+import time
+
+import jax
+import numpy as np
+import pytest
+
+from eloftr_jax import Matcher, load_weights, save_weights
+from eloftr_jax.settings import read_settings
+from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.weights.layout import flatten
+from tests.helpers import DATA, ROOT, finish, needs_data, start, start_hosts
+
+SMOKE = ROOT / "configs" / "smoke.yaml"
+# The smoke recipe, shrunk until compiling is most of the cost.
+SMALL = [
+    *("model.widths=[8,8,16,16]", "model.blocks=[1,1,1,1]", "model.fine_widths=[16,16,16]", "model.layers=0"),
+    *("data.size=[64,64]", "batch_size=2", "optimizer.kind=adamw", "steps=40", "log_every=1", "checkpoint_every=4"),
+    *("validation.pairs=2", "validation.every=16", "validation.size=[64,64]"),
+]
+ONE_DEVICE = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+
+
+def command(workdir, *overrides):
+    return "train", SMOKE, "--workdir", workdir, *SMALL, *overrides
+
+
+def losses(printed):
+    return np.array([float(x) for x in re.findall(r" train: .*\bloss ([\d.]+)", printed)])
+
+
+def wait_for(process, condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.stdout.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
+
+
+def saved_step(workdir):
+    return max((int(path.name) for path in workdir.glob("checkpoints/last/*") if path.name.isdecimal()), default=0)
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("unbroken")
+    return workdir, finish(start(*command(workdir)))
+
+
+def test_a_run_learns_and_leaves_weights_checkpoints_and_logs(unbroken):
+    workdir, printed = unbroken
+    assert losses(printed)[-10:].mean() < 0.9 * losses(printed)[:5].mean()
+    assert printed.count("validation: score") == 3
+    final = flatten(load_weights(workdir / "weights.safetensors", fused=False))
+    assert all(np.array_equal(x, final[name]) for name, x in flatten(load_weights(workdir, fused=False)).items())
+    assert Matcher(workdir / "checkpoints" / "best").weights.config.widths == (8, 8, 16, 16)
+    assert read_settings(TrainConfig, workdir / "config.yaml") == read_settings(TrainConfig, SMOKE, SMALL)
+    events = b"".join(path.read_bytes() for path in (workdir / "tensorboard").iterdir())
+    assert all(tag in events for tag in (b"train/loss", b"validation/score", b"matches/0"))
+
+
+def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken):
+    process = start(*command(tmp_path))
+    wait_for(process, lambda: saved_step(tmp_path) >= 4)
+    process.send_signal(signal.SIGTERM)
+    printed = finish(process)
+    assert f"Saved step {saved_step(tmp_path)}." in printed
+
+    process = start(*command(tmp_path))
+    wait_for(process, lambda: saved_step(tmp_path) >= 16 and any(tmp_path.glob("checkpoints/last/*tmp*/*")))
+    process.kill()
+    process.communicate()
+    assert any(tmp_path.glob("checkpoints/last/*tmp*")), "the kill missed the save"
+
+    assert "Resuming from step" in finish(start(*command(tmp_path)))
+    assert (tmp_path / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
+
+
+def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken):
+    first, second = start_hosts(*command(tmp_path), env=ONE_DEVICE)
+    try:
+        wait_for(first, lambda: saved_step(tmp_path) >= 16)
+        second.send_signal(signal.SIGTERM)
+        printed = finish(first)
+        finish(second)
+    finally:
+        first.kill(), second.kill()
+    assert "Saved step" in printed
+    np.testing.assert_allclose(losses(printed)[:16], losses(unbroken[1])[:16], rtol=2e-3)
+
+    resumed = finish(start(*command(tmp_path), env=ONE_DEVICE))
+    np.testing.assert_allclose(losses(printed + resumed), losses(unbroken[1]), rtol=0.03)
+
+
+def test_a_changed_model_is_refused_and_a_finished_run_is_left_alone(tmp_path, cli, unbroken):
+    workdir = shutil.copytree(unbroken[0], tmp_path / "copy")
+    assert "cannot resume, since model.heads was 2 and is now 4" in cli(*command(workdir, "model.heads=4"), code=1)
+    assert "not a multiple of 2 devices" in cli(*command(workdir, "batch_size=3"), code=1)
+    assert not len(losses(cli(*command(workdir))))
+    assert (workdir / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
+
+
+def test_many_non_finite_steps_stop_the_run(tmp_path, cli, unbroken):
+    weights = load_weights(unbroken[0], fused=False)
+    save_weights(jax.tree.map(lambda x: x * np.float32(1e30), weights), tmp_path / "huge.safetensors")
+    printed = cli(*command(tmp_path, f"init={tmp_path / 'huge.safetensors'}", "max_skipped=3"), code=1)
+    assert "stopped at step 3 after 3 non-finite steps in a row" in printed
+    assert not (tmp_path / "weights.safetensors").exists()
+
+
+@needs_data
+def test_fine_tuning_fused_weights_on_real_depth_lowers_the_loss(tmp_path, cli, unbroken):
+    cli("prepare", "rgbd", DATA / "rgbd", "-o", tmp_path / "rgbd")
+    cli("convert", unbroken[0], tmp_path / "fused.safetensors", "--fuse")
+    overrides = f"data.path={tmp_path / 'rgbd'}", f"init={tmp_path / 'fused.safetensors'}", "data.size=[128,128]"
+    history = losses(
+        cli(*command(tmp_path / "run", *overrides, "validation.pairs=0", "steps=120", "checkpoint_every=999"))
+    )
+    assert history[-30:].mean() < 0.95 * history[:15].mean()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+def test_every_recipe_parses_and_says_how_to_run_it(path):
+    assert read_settings(TrainConfig, path) != TrainConfig()
+    assert f"configs/{path.name}" in path.read_text()

@@ -1,0 +1,142 @@
+import dataclasses
+import functools
+import re
+
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.special
+
+from eloftr_jax import functional
+from eloftr_jax.data.loader import stack
+from eloftr_jax.model import refine
+from eloftr_jax.training.config import LossConfig, TrainConfig
+from eloftr_jax.training.optimizer import make_schedule, total_steps
+from eloftr_jax.training.step import AXIS, new_state, train_step
+from eloftr_jax.training.supervision import coarse_truth, fine_truth
+from tests.helpers import TINY
+from tests.scenery import small_pair
+
+SGD = optax.sgd(1.0)
+CONFIG = TrainConfig(model=TINY, loss=LossConfig(min_true_windows=10, false_match_weight=1))
+
+
+@functools.cache
+def mapped(config, devices):
+    return jax.pmap(functools.partial(train_step, config=config, optimizer=SGD), AXIS, devices=jax.devices()[:devices])
+
+
+def update(weights, batch, devices=2, **changes):
+    config = dataclasses.replace(CONFIG, **changes)
+    state = jax.tree.map(lambda x: np.stack([x] * devices), new_state(weights, SGD))
+    batch = jax.tree.map(lambda x: x.reshape(devices, config.accumulate, -1, *x.shape[1:]), batch)
+    return jax.tree.map(lambda x: np.asarray(x)[0], mapped(config, devices)(state, batch))
+
+
+def change(weights, state):
+    before, after = (np.concatenate([x.ravel() for x in jax.tree.leaves(w)]) for w in (weights, state.weights))
+    return after - before
+
+
+def distance(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
+
+
+@pytest.fixture(scope="module")
+def batch(views):
+    """The two pairs hold unequal padding and unequal numbers of true matches."""
+    return stack([small_pair(views, 0, 1, rows=64), small_pair(views, 2, 4, rows=32)])
+
+
+def test_two_devices_give_the_update_of_one_and_remat_changes_nothing(tiny_weights, batch):
+    (two, metrics), (one, alone) = update(tiny_weights, batch), update(tiny_weights, batch, devices=1, remat=True)
+    assert distance(change(tiny_weights, two), change(tiny_weights, one)) < 1e-3
+    np.testing.assert_allclose(list(metrics.values()), list(alone.values()), rtol=1e-3)
+
+
+def test_accumulation_averages_the_gradients_and_bfloat16_follows_float32(tiny_weights, batch):
+    def gradient(state):
+        return change(tiny_weights.variables["params"], state.replace(weights=state.weights.variables["params"]))
+
+    parts = [jax.tree.map(lambda x, i=i: x[[i, i]], batch) for i in (0, 1)]
+    expected = np.mean([gradient(update(tiny_weights, part)[0]) for part in parts], axis=0)
+    state, _ = update(tiny_weights, jax.tree.map(lambda x: x[[0, 1, 0, 1]], batch), accumulate=2, precision="bfloat16")
+    assert all(x.dtype == np.float32 for x in jax.tree.leaves(state.weights))
+    assert 1e-4 < distance(gradient(state), expected) < 0.35
+
+
+@pytest.mark.parametrize("fault", ["no overlap", "no depth", "infinite pose", "nan pose"])
+def test_pairs_without_truth_give_a_finite_step(tiny_weights, batch, fault):
+    T = batch.T_0to1.copy()
+    T[:, 0, 3] = {"no overlap": 1e3, "infinite pose": -np.inf, "nan pose": np.nan}.get(fault, 0)
+    view0 = batch.view0._replace(depth=batch.view0.depth * (fault != "no depth"))
+    state, metrics = update(tiny_weights, batch._replace(view0=view0, T_0to1=T))
+    assert state.skipped == 0
+    assert metrics["coarse"] == metrics["pixel"] == metrics["subpixel"] == 0
+    assert np.isfinite(change(tiny_weights, state)).all()
+
+
+def test_a_non_finite_step_is_skipped_and_counted(tiny_weights, batch):
+    huge = jax.tree.map(lambda x: x * np.float32(1e30), tiny_weights)
+    state, _ = update(huge, batch)
+    assert (state.step, state.skipped, state.skipped_in_a_row) == (1, 1, 1)
+    assert not change(huge, state).any()
+
+
+def test_the_three_losses_are_the_plain_ones(tiny_weights, views):
+    pair, mode = small_pair(views, 0, 1, rows=64), functional.Mode()
+    truth = jax.device_get(jax.jit(coarse_truth)(pair))
+    cell0, cell1 = np.flatnonzero(truth.valid), truth.index1[truth.valid]
+    config = LossConfig(window_share=(len(cell0) - 0.5) / len(truth.valid))
+    ours = jax.jit(lambda w, b: functional.loss(w, b, config, mode)[1][0])(tiny_weights, stack([pair]))
+    pyramids = (functional.encode(tiny_weights, view.image[None] / np.float32(255)) for view in pair[:2])
+    d0, d1 = functional.describe(tiny_weights, *pyramids)
+
+    def focal(s, at, residual):
+        p = np.clip((scipy.special.softmax(s, -1) * scipy.special.softmax(s, -2))[at], 1e-6, 1 - 1e-6)
+        return np.mean(-0.25 * (1 - p) ** 2 * np.log(p) * np.prod(1 - 2 * np.abs(residual), axis=-1))
+
+    f0, f1 = (np.asarray(d.coarse, float).reshape(-1, 32) for d in (d0, d1))
+    assert ours["coarse"] == pytest.approx(focal(f0 @ f1.T / 3.2, (cell0, cell1), truth.residual[cell0]), rel=1e-3)
+
+    w0, w1 = jax.tree.map(
+        lambda x: np.asarray(x[0], float),
+        jax.jit(refine.windows, static_argnums=0)(TINY, d0, d1, cell0[None], cell1[None]),
+    )
+    pixels = jax.device_get(jax.jit(fine_truth)(pair, cell0, cell1))
+    (m, k), residual = np.nonzero(pixels.valid), pixels.residual[pixels.valid]
+    row, column = np.divmod(pixels.index1[m, k], 8)
+    assert ours["pixel"] == pytest.approx(
+        focal(w0.pixel @ w1.pixel.mT / 64, (m, k, 10 * row + column + 11), residual), rel=1e-3
+    )
+
+    products = (w0.subpixel @ w1.subpixel.mT).reshape(-1, 64, 10, 10) / 8**0.5 / 10
+    steps = np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])
+    heat = scipy.special.softmax([products[m, k, row + y, column + x] for x, y in steps], axis=0)
+    assert ours["subpixel"] == pytest.approx(np.square(heat.T @ steps - residual).sum(axis=1).mean(), rel=1e-3)
+    assert ours["loss"] == pytest.approx(ours["coarse"] + ours["pixel"] + 0.25 * ours["subpixel"])
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_lowered_step_has_exact_geometry_and_no_cells_by_cells_matrix(tiny_weights, batch, platform):
+    def grown(x):
+        return jax.ShapeDtypeStruct((1, 1, 832, 832) if x.shape[1:] == (64, 96) else (1, 1, *x.shape[1:]), x.dtype)
+
+    config = dataclasses.replace(CONFIG, precision="bfloat16")
+    step = jax.vmap(functools.partial(train_step, config=config, optimizer=SGD), (None, 0), axis_name=AXIS)
+    shapes = jax.tree.map(lambda x: x.update(shape=(1, *x.shape)), jax.tree.map(grown, batch))
+    text = jax.jit(step).trace(new_state(tiny_weights, SGD), shapes).lower(lowering_platforms=(platform,)).as_text()
+    sizes = [np.prod([int(n) for n in shape.split("x")]) for shape in set(re.findall(r"tensor<([\dx]+)x[a-z]", text))]
+    assert max(sizes) < 104**4 / 4
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert any("3x3xf32" in line for line in products)
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_the_schedule_is_the_authors():
+    config, epoch = TrainConfig(), 368 * 100
+    rate, steps = make_schedule(config, epoch), 2300
+    assert total_steps(config, epoch) == 30 * steps
+    at = [0, 3750, 7500, 8 * steps - 1, 8 * steps, 29 * steps]
+    np.testing.assert_allclose([rate(step) for step in at], [2e-4, 1.1e-3, 2e-3, 2e-3, 1e-3, 2e-3 / 32], rtol=1e-5)
