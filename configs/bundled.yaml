@@ -29,8 +29,8 @@ optimizer:
   weight_decay: 0.05
   clip: 15
   halve_at: []
-  cooldown: 0.85
+  cooldown: 0.8
 validation: {size: [512, 384], pairs: 24, every: 800}
 batch_size: 2
-steps: 4400
+steps: 3800
 checkpoint_every: 200

@@ -11,8 +11,8 @@ os.environ |= {
     "JAX_NUM_CPU_DEVICES": "2",
     "JAX_COMPILATION_CACHE_DIR": os.environ["ELOFTR_TEST_CACHE"],
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
-    # Compiling takes most of the suite's time.
-    "XLA_FLAGS": "--xla_backend_optimization_level=1",
+    # Compiling takes most of the suite's time, and this cuts it to a third. A few tests use `helpers.as_shipped`.
+    "XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
     "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_CACHE"],
     "HF_HUB_OFFLINE": "1",
 }

@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -42,6 +43,11 @@ def errors(found, shift=SHIFT):
 def assert_same(a, b):
     for name in ("keypoints0", "keypoints1", "confidence"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+
+
+def as_shipped():
+    """The environment without the suite's compiler flags."""
+    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
 
 
 def start(*words, **options):

@@ -43,9 +43,7 @@ def run(args: argparse.Namespace) -> None:
     timings, matches = time_stages(weights, args.size, args.batch, args.variant, args.precision, args.repeats)
 
     device, (width, height) = jax.local_devices()[0].device_kind, args.size
-    print(
-        f"{device}, {width}x{height}, batch {args.batch}, {args.variant}, {args.precision}: {matches:.0f} matches"
-    )
+    print(f"{device}, {width}x{height}, batch {args.batch}, {args.variant}, {args.precision}: {matches:.0f} matches")
     print(format_table(["Stage", "ms a pair", "compile (s)", "program memory (MB)"], timings))
     print(f"Peak memory, with all six programs and their results: {peak_bytes() / 1e9:.2f} GB")
     if args.json:

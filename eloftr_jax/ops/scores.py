@@ -101,13 +101,19 @@ def sweep(
 def mutual_best(scores: Scores, floor: Float[Array, ""]) -> tuple[Int[Array, "b n0"], Bool[Array, "b n0"]]:
     """For each row, a column, and whether that entry tops its row, its column and `floor`."""
     scores = jax.lax.stop_gradient(scores)
-    n0, n1 = scores.f0.shape[1], scores.f1.shape[1]
+    (batch, n0), n1 = scores.row_norm.shape, scores.f1.shape[1]
 
-    def best_suitor(row: Int[Array, " n1"], value: Float[Array, " n1"]) -> tuple[Array, Array]:
-        best = jnp.full(n0, -jnp.inf, value.dtype).at[row].max(value)
-        return jnp.full(n0, n1 - 1).at[row].min(jnp.where(value == best[row], jnp.arange(n1), n1)), best
-
-    column, value = jax.vmap(best_suitor)(scores.best_row, scores.best_value)
+    # Each row takes the best of the columns that chose it. Scatters are flat, since ONNX has no batched one.
+    first = n0 * jnp.arange(batch)[:, None]
+    chosen = (first + scores.best_row).ravel()
+    value = (
+        jnp.full(batch * n0, -jnp.inf, scores.best_value.dtype)
+        .at[chosen]
+        .max(scores.best_value.ravel())
+        .reshape(batch, n0)
+    )
+    winners = jnp.where(scores.best_value == take(value, scores.best_row), jnp.arange(n1), n1)
+    column = jnp.full(batch * n0, n1 - 1).at[chosen].min(winners.ravel()).reshape(batch, n0)
     found = value > floor
     if not scores.softmax:
         return column, found & (value >= scores.row_norm)
@@ -123,7 +129,7 @@ def mutual_best(scores: Scores, floor: Float[Array, ""]) -> tuple[Int[Array, "b 
         return jnp.where(jnp.arange(n1) == take(column, rows)[:, :, None], -jnp.inf, scores.rows(rows)).max(axis=2)
 
     rival = map_leading(strongest_rival, doubtful.sum(axis=1).max(), n0, min(TILE_ROWS // 2, -(-n0 // 2)))
-    rival = jax.vmap(lambda r, o: jnp.zeros_like(r).at[o].set(r))(rival, order)
+    rival = jnp.zeros(batch * n0, rival.dtype).at[(first + order).ravel()].set(rival.ravel()).reshape(batch, n0)
     return column, found & ~(doubtful & (rival > value))
 
 

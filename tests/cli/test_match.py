@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from eloftr_jax.matches import load_matches
-from tests.helpers import assert_same, grey_pair
+from tests.helpers import as_shipped, assert_same, finish, grey_pair, start
 
 
 @pytest.fixture
@@ -25,8 +25,9 @@ def files(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_demo_finds_thousands_of_correct_matches(files, cli):
-    count, precision = re.match(r"(\d+) matches, ([\d.]+)% within 3 px", cli("demo")).groups()
+def test_the_demo_finds_thousands_of_correct_matches(files):
+    printed = finish(start("demo", "-o", files / "demo.png", env=as_shipped()))
+    count, precision = re.search(r"(\d+) matches, ([\d.]+)% within 3 px", printed).groups()
     assert int(count) >= 1500
     assert float(precision) >= 85
     assert cv2.imread("demo.png").shape == (500, 2 * 741 + 8, 3)

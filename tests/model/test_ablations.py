@@ -20,7 +20,9 @@ GROUPS = [
     ("both_pool", "upsample_after", "aggregation_2", "no_dual_softmax"),
 ]
 NAMES = [name for group in GROUPS for name in group]
-BASE = dataclasses.replace(TINY, blocks=(1, 1, 1, 1), border=0, threshold=0.0, opt_threshold=-1e9)
+BASE = dataclasses.replace(
+    TINY, blocks=(1, 1, 1, 1), border=0, threshold=0.0, opt_threshold=-1e9, unit_descriptors=True
+)
 
 
 def ablated(*names):

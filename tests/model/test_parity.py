@@ -5,15 +5,16 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import tifffile
 import torch
 
 from eloftr_jax import Matcher, functional
 from eloftr_jax.benchmark.seeded import shifted_pair
-from eloftr_jax.matches import agreement, without_padding
+from eloftr_jax.matches import agreement, load_matches, without_padding
 from eloftr_jax.model import refine
 from eloftr_jax.model.matching import match_cells
 from eval.reference import build_reference, reference_matches
-from tests.helpers import SIZE
+from tests.helpers import SIZE, as_shipped, finish, start
 
 pytestmark = pytest.mark.filterwarnings("ignore:CUDA is not available")
 IMAGE0, IMAGE1 = shifted_pair(*SIZE)
@@ -100,6 +101,18 @@ def test_end_to_end(paper_weights, variant, image1):
     theirs = reference_matches(build_reference(paper_weights, variant), IMAGE0, image1)
     assert len(theirs) > 300
     assert agreement(Matcher(paper_weights, variant=variant).match(IMAGE0, image1), theirs) >= 0.995
+
+
+def test_the_command_at_640x480_with_the_default_compiler(tmp_path, paper_weights):
+    images, files = shifted_pair(640, 480), [tmp_path / "0.tiff", tmp_path / "1.tiff"]
+    for image, file in zip(images, files, strict=True):
+        tifffile.imwrite(file, image)
+    model = build_reference(paper_weights)
+    torch.save({"state_dict": model.state_dict()}, tmp_path / "w.ckpt")
+    finish(start("match", *files, "--weights", tmp_path / "w.ckpt", "-o", tmp_path / "m.npz", env=as_shipped()))
+    theirs = reference_matches(model, *images)
+    assert len(theirs) > 1000
+    assert agreement(load_matches(tmp_path / "m.npz"), theirs) >= 0.995
 
 
 def test_padded_with_position_rescaling_and_no_border(paper_weights):

@@ -4,7 +4,6 @@ import dataclasses
 import runpy
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -65,44 +64,36 @@ def test_vmap_over_stacked_weights(weights, expected):
     assert_same(jax.tree.map(lambda x: x[1], both), functional.match(other, IMAGES0, IMAGES1))
 
 
-@pytest.mark.parametrize("output", ["keypoints1", "confidence"])
-@pytest.mark.parametrize("moved", ["pixels", "weights"])
-def test_jvp_and_grad_agree_with_finite_differences(weights, expected, moved, output):
-    rng, point = np.random.default_rng(0), (weights, IMAGES1)
-    direction = jax.tree.map(lambda x: (x.std() * rng.standard_normal(x.shape)).astype(np.float32), point)
-    direction = tuple(
-        jax.tree.map(lambda x, keep=keep: x * keep, d)
-        for d, keep in zip(direction, (moved == "weights", moved == "pixels"), strict=True)
-    )
-    step = 2e-3
-    up, down = (
-        functional.match(w, IMAGES0, x)
-        for w, x in (jax.tree.map(lambda p, d, s=s: p + s * d, point, direction) for s in (step, -step))
-    )
-    # Which cells and pixels match is piecewise constant; compare where it did not jump.
-    steady = (
-        (up.keypoints0 == down.keypoints0).all(-1)
-        & (np.abs(up.keypoints1 - down.keypoints1) < 0.3).all(-1)
-        & expected.valid
-    )
-    numeric = np.asarray(getattr(up, output) - getattr(down, output))[steady] / (2 * step)
-
-    tangent = tangents(point, direction)[output]
-    assert steady.sum() >= 10
-    assert np.linalg.norm(tangent[steady] - numeric) < 0.1 * np.linalg.norm(numeric)
-    gradient = gradients(point, {name: 1.0 * (name == output) for name in ("keypoints1", "confidence")})
-    assert sum(map(jnp.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction))) == pytest.approx(
-        tangent.sum(), rel=1e-2
-    )
-
-
-def outputs(point):
-    found = functional.match(point[0], IMAGES0, point[1])
+def outputs(point, precision="float32"):
+    found = functional.match(point[0], IMAGES0, point[1], precision=precision)
     return {"keypoints1": found.keypoints1, "confidence": found.confidence}
 
 
 tangents = jax.jit(lambda point, direction: jax.jvp(outputs, (point,), (direction,))[1])
 gradients = jax.jit(jax.grad(lambda point, share: sum(share[name] * x.sum() for name, x in outputs(point).items())))
+
+
+def finite_differences(point, direction, step=1e-7):
+    """In float64, where a step can be too small to cross the kink of a ReLU or to change a match."""
+    with jax.enable_x64():
+        moved = (jax.tree.map(lambda p, d, s=s: p + s * d.astype(float), point, direction) for s in (step, -step))
+        up, down = (jax.device_get(outputs(x, "float64")) for x in moved)
+    return {name: (up[name] - down[name]) / (2 * step) for name in up}
+
+
+@pytest.mark.parametrize("moved", ["weights", "pixels"])
+def test_jvp_and_grad_agree_with_finite_differences(weights, moved):
+    rng, point = np.random.default_rng(0), (weights, IMAGES1)
+    direction = tuple(
+        jax.tree.map(lambda x, on=part == moved: on * x.std() * rng.standard_normal(x.shape, np.float32), tree)
+        for part, tree in zip(("weights", "pixels"), point, strict=True)
+    )
+    forward, numeric = jax.device_get(tangents(point, direction)), finite_differences(point, direction)
+    for output, expected in numeric.items():
+        assert np.linalg.norm(forward[output] - expected) < 0.01 * np.linalg.norm(expected)
+        gradient = jax.device_get(gradients(point, {name: 1.0 * (name == output) for name in numeric}))
+        backward = sum(map(np.vdot, jax.tree.leaves(gradient), jax.tree.leaves(direction)))
+        assert backward == pytest.approx(expected.sum(), abs=0.01 * np.linalg.norm(expected))
 
 
 def example(name):

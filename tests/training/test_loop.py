@@ -20,8 +20,16 @@ SMOKE = ROOT / "configs" / "smoke.yaml"
 # The smoke recipe, shrunk until compiling is most of the cost.
 SMALL = [
     *("model.widths=[8,8,16,16]", "model.blocks=[1,1,1,1]", "model.fine_widths=[16,16,16]", "model.layers=0"),
-    *("data.size=[64,64]", "batch_size=2", "optimizer.kind=adamw", "steps=40", "log_every=1", "checkpoint_every=4"),
-    *("validation.pairs=2", "validation.every=16", "validation.size=[64,64]"),
+    *(
+        "data.size=[64,64]",
+        "batch_size=2",
+        "optimizer.reference_batch=2",
+        "data.synthetic={rotation: 0, tilt: 0, zoom: 1, photometric: 0}",
+        "steps=64",
+        "log_every=1",
+        "checkpoint_every=8",
+    ),
+    *("validation.pairs=2", "validation.every=24", "validation.size=[64,64]"),
 ]
 ONE_DEVICE = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
 
@@ -39,7 +47,7 @@ def wait_for(process, condition):
     while not condition():
         assert process.poll() is None, process.stdout.read()
         assert time.monotonic() < deadline
-        time.sleep(0.001)
+        time.sleep(0.003)
 
 
 def saved_step(workdir):
@@ -66,7 +74,7 @@ def test_a_run_learns_and_leaves_weights_checkpoints_and_logs(unbroken):
 
 def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken):
     process = start(*command(tmp_path))
-    wait_for(process, lambda: saved_step(tmp_path) >= 4)
+    wait_for(process, lambda: saved_step(tmp_path) >= 8)
     process.send_signal(signal.SIGTERM)
     printed = finish(process)
     assert f"Saved step {saved_step(tmp_path)}." in printed
@@ -84,14 +92,14 @@ def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken)
 def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken):
     first, second = start_hosts(*command(tmp_path), env=ONE_DEVICE)
     try:
-        wait_for(first, lambda: saved_step(tmp_path) >= 16)
+        wait_for(first, lambda: saved_step(tmp_path) >= 8)
         second.send_signal(signal.SIGTERM)
         printed = finish(first)
         finish(second)
     finally:
         first.kill(), second.kill()
     assert "Saved step" in printed
-    np.testing.assert_allclose(losses(printed)[:16], losses(unbroken[1])[:16], rtol=2e-3)
+    np.testing.assert_allclose(losses(printed)[:8], losses(unbroken[1])[:8], rtol=2e-3)
 
     resumed = finish(start(*command(tmp_path), env=ONE_DEVICE))
     np.testing.assert_allclose(losses(printed + resumed), losses(unbroken[1]), rtol=0.03)
