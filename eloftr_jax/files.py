@@ -20,6 +20,8 @@ def read_bytes(path: PathLike, limit: int = -1) -> bytes:
             data = file.read(limit)
     except OSError as error:
         raise InputError(f"{path}: {reason(error)}") from None
+    except ValueError:
+        raise InputError(f"{path}: this system cannot spell that name; try a UTF-8 locale") from None
     if not data:
         raise InputError(f"{path}: the file is empty")
     return data

@@ -44,7 +44,7 @@ def load_mask(
         raise InputError(f"{name}: the mask is {pixels.shape[1]}x{len(pixels)} but its image is {shape[1]}x{shape[0]}")
     if pixels.shape[2] in (2, 4):
         return pixels[..., :-1].any(axis=2) & (pixels[..., -1] != 0)
-    return pixels.any(axis=2)
+    return np.any(pixels != 0, axis=2)
 
 
 def snapshot(image: ImageLike) -> ImageLike:

@@ -36,7 +36,7 @@ class FeatureCache:
         if not self._budget:
             return compute(image)
         key = image.shape, hashlib.sha256(image.data).digest()
-        pyramid = self._pyramids[key] = self._pyramids.pop(key, None) or compute(image)
+        pyramid = self._pyramids[key] = self._pyramids.pop(key) if key in self._pyramids else compute(image)
         while self.nbytes > self._budget:
             self._pyramids.popitem(last=False)
         return pyramid

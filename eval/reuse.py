@@ -18,8 +18,9 @@ def main() -> None:
     parser.add_argument("--weights", help="(default: seeded weights of the paper's size)")
     parser.add_argument("--size", type=size, default=(640, 480))
     args = parser.parse_args()
+    width, height = args.size
     matcher = Matcher(args.weights or seeded_weights(ModelConfig()))
-    pairs = list(itertools.combinations([image for seed in range(5) for image in shifted_pair(*args.size, seed)], 2))
+    pairs = list(itertools.combinations([image for seed in range(5) for image in shifted_pair(width, height, seed)], 2))
     matcher.match(*pairs[0])
 
     # Turn about, pair by pair.

@@ -16,9 +16,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--fuse", action="store_true", help="store the smaller inference form, without batch norm")
     parser.add_argument("--preset", choices=["matchanything"], help="settings to store with the weights")
+    parser.add_argument("--threshold", type=float, help="a default threshold to store, for the full variant")
+    parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant")
 
 
 def run(args: argparse.Namespace) -> None:
+    from eloftr_jax.model.functional import Weights
     from eloftr_jax.weights.huggingface import write_huggingface
     from eloftr_jax.weights.load import load_weights
     from eloftr_jax.weights.native import save_weights
@@ -28,6 +31,8 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() == Path(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(args.input, fused=args.fuse, preset=args.preset)
+    config = weights.config.with_threshold("full", args.threshold).with_threshold("opt", args.opt_threshold)
+    weights = Weights(config, weights.variables)
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")
     if target == "reference":
         write_torch(to_reference(weights, args.input), args.output)

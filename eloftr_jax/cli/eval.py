@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-size", type=int, metavar="N", help="shrink to this long side, in place of the protocol's"
     )
     parser.add_argument("--estimator", choices=["ransac", "lo-ransac"], help="OpenCV's (default) or PoseLib's")
-    parser.add_argument("--batch-size", type=int, default=1, metavar="N", help="pairs per device (default: 1)")
+    parser.add_argument("--batch-size", type=int, default=1, metavar="N", help="pairs per accelerator (default: 1)")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="for cache and pictures (default: runs/TASK)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="the results (default: results.json in the output)")
     add_model_options(parser)

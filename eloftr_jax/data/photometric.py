@@ -15,11 +15,11 @@ def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Gen
         coarse = rng.standard_normal((cells, cells), np.float32)
         return cv2.resize(coarse, image.shape[::-1], interpolation=cv2.INTER_CUBIC)
 
-    x = image.astype(np.float32) / 255
+    x: np.ndarray = image.astype(np.float32) / 255
     if sometimes(0.5):
-        x *= np.exp(rng.uniform(0, 0.3) * smooth_noise(rng.integers(2, 6)))
+        x *= np.exp(rng.uniform(0, 0.3) * smooth_noise(int(rng.integers(2, 6))))
     if sometimes(0.2):  # Cast shadows, with hard or soft edges.
-        edge = smooth_noise(rng.integers(3, 14)) * rng.uniform(3, 30)
+        edge = smooth_noise(int(rng.integers(3, 14))) * rng.uniform(3, 30)
         x *= 1 - rng.uniform(0.2, 0.65) * np.clip(edge, 0, 1)
     if sometimes(0.2):  # Light from another side turns relief into other edges.
         dx, dy = rng.normal(0, 0.12, 2).tolist()

@@ -11,14 +11,24 @@ from eloftr_jax.files import PathLike, read_bytes
 from eloftr_jax.images import list_images, load_image, to_bytes
 
 # Photos that scikit-image installs. Its stereo pair is left out, since the demo measures on that.
-_SAMPLES = ("astronaut.png", "brick.png", "camera.png", "chelsea.png", "coffee.png", "coins.png", "gravel.png")
-_SAMPLES += ("grass.png", "ihc.png", "rocket.jpg")
+_SAMPLES = [
+    "astronaut.png",
+    "brick.png",
+    "camera.png",
+    "chelsea.png",
+    "coffee.png",
+    "coins.png",
+    "gravel.png",
+    "grass.png",
+    "ihc.png",
+    "rocket.jpg",
+]
 
 
 def prepare_photos(folder: PathLike, output: PathLike) -> None:
     """`folder` may be "samples"."""
     if str(folder) == "samples":
-        root, names = Path(str(resources.files("skimage.data"))), list(_SAMPLES)
+        root, names = Path(str(resources.files("skimage.data"))), _SAMPLES
     else:
         root, names = Path(folder), list_images(folder)
     write_store(output, names, lambda name: photo_record(root / name, name), scenes=None)

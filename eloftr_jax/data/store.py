@@ -29,7 +29,7 @@ _RECORDS_PER_SHARD = 256
 Record = dict[str, Any]
 
 
-class _Builder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=True):
+class _Builder(tfds.core.dataset_builder.ShardBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Writes shard by shard: the usual builder shuffles, which past 1000 MiB needs TensorFlow."""
 
     VERSION = tfds.core.Version("1.0.0")

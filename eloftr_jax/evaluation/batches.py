@@ -5,13 +5,12 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from eloftr_jax.images import Grey
 from eloftr_jax.matches import Matches, without_padding
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, match
-from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.ops import compiler
 
 Shape = tuple[int, int]
@@ -30,27 +29,20 @@ def choose_buckets(shapes: Sequence[Bucket]) -> list[Bucket]:
 class BatchMatcher:
     def __init__(self, weights: Weights, variant: Variant, precision: Precision, per_device: int) -> None:
         mesh = jax.sharding.Mesh(np.array(jax.local_devices()), ("pairs",))
-        self.size = per_device * mesh.size
+        # A CPU gains nothing from a batch, and loses its caches to it.
+        self.size = (1 if jax.default_backend() == "cpu" else per_device) * mesh.size
         self._weights = jax.device_put(weights, jax.NamedSharding(mesh, jax.P()))
         self._spread = jax.NamedSharding(mesh, jax.P("pairs"))
+        specs = jax.P(), *[jax.P("pairs")] * 4
         run = partial(match, variant=variant, precision=precision)
-
-        def on_device(weights: Weights, batch: tuple[Array, ...]) -> PaddedMatches:
-            if jax.default_backend() != "cpu":
-                return run(weights, *batch)
-            # A CPU gains nothing from a batch, and loses its caches to it.
-            return jax.lax.map(lambda pair: jax.tree.map(lambda y: y[0], run(weights, *(x[None] for x in pair))), batch)
-
-        specs = {"in_specs": (jax.P(), jax.P("pairs")), "out_specs": jax.P("pairs")}
-        self._run = jax.jit(
-            jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs), compiler_options=compiler.options()
-        )
+        run_all = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=jax.P("pairs"), check_vma=False)
+        self._run = jax.jit(run_all, compiler_options=compiler.options())
 
     def start(self, pairs: Sequence[tuple[Grey, Grey]], bucket: Bucket) -> Callable[[], list[Matches]]:
         """Returns at once, with a function that waits for the result. A short batch repeats its last pair."""
         filled = [pairs[min(i, len(pairs) - 1)] for i in range(self.size)]
         (images0, sizes0), (images1, sizes1) = (_pad([pair[i] for pair in filled], bucket[i]) for i in (0, 1))
-        found = self._run(self._weights, jax.device_put((images0, images1, sizes0, sizes1), self._spread))
+        found = self._run(self._weights, *jax.device_put((images0, images1, sizes0, sizes1), self._spread))
         return lambda: [without_padding(found, i) for i in range(len(pairs))]
 
 

@@ -1,6 +1,6 @@
 """The transformer: self- and cross-attention between aggregated tokens, with 2D rotary positions."""
 
-from functools import partial
+from functools import partial, reduce
 
 import flax.linen as nn
 import jax
@@ -87,7 +87,11 @@ def depthwise(owner: nn.Module, name: str, x: Cells, side: int) -> Tokens:
 
 
 def max_pool(x: Cells, side: int) -> Tokens:
-    return _blocks(x, side).max(axis=(2, 4))
+    """By comparisons: the derivative of `max` is NaN if the compiler rounds two copies of `x` differently."""
+    x = _blocks(x, side)
+    for axis in (2, 3):
+        x = reduce(lambda a, b: jnp.where(a > b, a, b), jnp.unstack(x, axis=axis))
+    return x
 
 
 def _blocks(x: Cells, side: int) -> Float[Array, "b h/s s w/s s c"]:

@@ -75,7 +75,8 @@ def match_encoded(
     threshold: float | Float[Array, ""] | None = None,
 ) -> PaddedMatches:
     """`match`, for images that `encode` has seen already."""
-    return match_descriptors(weights.config, *describe(weights, pyramid0, pyramid1), variant, threshold)
+    d0, d1 = describe(weights, pyramid0, pyramid1)
+    return match_descriptors(weights.config, d0, d1, variant, threshold)
 
 
 @partial(jax.jit, static_argnames=("variant", "precision"))

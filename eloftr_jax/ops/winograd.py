@@ -30,7 +30,7 @@ _OUTPUT = np.kron(_powers(TILE), _powers(TILE)).T
 def winograd(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h w o"]:
     """Stride 1, with one pixel of zero padding. The sides must be multiples of 4."""
     batch, height, width, inputs = x.shape
-    spread = einsum("pk,kn->pn", _KERNEL.astype(x.dtype), kernel.reshape(9, -1).astype(x.dtype))
+    spread = einsum("pk,kn->pn", jnp.asarray(_KERNEL, x.dtype), kernel.reshape(9, -1).astype(x.dtype))
     spread = spread.reshape(_SPAN**2, inputs, -1)
     strips = -(-x.size // _STRIP_VALUES)
     rows = -(-height // (TILE * strips)) * TILE
@@ -55,7 +55,7 @@ def _convolve(x: Float[Array, "b h+2 w+2 i"], spread: Float[Array, "36 i o"]) ->
     x = _mix([x[:, i : i + TILE * down : TILE] for i in range(_SPAN)])
     x = _mix([x[:, :, :, i : i + TILE * across : TILE] for i in range(_SPAN)])
     y = einsum("pti,pio->pto", x.reshape(_SPAN**2, -1, x.shape[-1]), spread)
-    y = einsum("qp,pn->qn", _OUTPUT.astype(y.dtype), y.reshape(_SPAN**2, -1))
+    y = einsum("qp,pn->qn", jnp.asarray(_OUTPUT, y.dtype), y.reshape(_SPAN**2, -1))
     y = y.reshape(TILE, TILE, batch, down, across, -1).transpose(2, 3, 1, 4, 0, 5)
     return y.reshape(batch, TILE * down, TILE * across, -1)
 

@@ -39,7 +39,7 @@ def write_database(
                 camera = database.read_camera(images[name].camera_id)
                 camera.model, camera.params, camera.has_prior_focal_length = (
                     cameras[name].model,
-                    cameras[name].params,
+                    cameras[name].params.tolist(),
                     True,
                 )
                 database.update_camera(camera)

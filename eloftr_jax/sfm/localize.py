@@ -52,7 +52,9 @@ def localize(
         if sum(len(points) for points, _ in lifted) < _MIN_INLIERS:
             continue
         points, xyz = (np.concatenate(parts).astype(float) for parts in zip(*lifted, strict=True))
-        options = {"ransac": {"max_error": max_error * pixel[name], "random_seed": 0}}
+        options = pycolmap.AbsolutePoseEstimationOptions(
+            ransac={"max_error": max_error * pixel[name], "random_seed": 0}
+        )
         result = pycolmap.estimate_and_refine_absolute_pose(points + COLMAP_OFFSET, xyz, query.camera, options)
         if result and result["num_inliers"] >= _MIN_INLIERS:
             poses[name] = as_matrix(result["cam_from_world"])

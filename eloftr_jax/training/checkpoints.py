@@ -6,6 +6,7 @@ from typing import Any
 import orbax.checkpoint as ocp
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.model.functional import Weights
 from eloftr_jax.settings import to_dict
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import TrainState
@@ -42,7 +43,7 @@ class Checkpoints:
             )
         except (OSError, ValueError, KeyError) as error:
             raise InputError(f"{self._root / 'last'}: the checkpoint is damaged ({error})") from None
-        return TrainState(like.weights.replace(variables=parts["variables"]), **parts["progress"])
+        return TrainState(Weights(like.weights.config, parts["variables"]), **parts["progress"])
 
     def save_last(self, state: TrainState) -> None:
         self._save(self._last, state, None)
@@ -55,8 +56,8 @@ class Checkpoints:
     def _save(self, manager: ocp.CheckpointManager, state: TrainState, score: float | None) -> None:
         if int(state.step) in manager.all_steps():
             return
-        record = {"version": VERSION, "config": to_dict(self._config), "score": score}
-        record["config"]["model"] = to_dict(state.weights.config)
+        config = to_dict(self._config) | {"model": to_dict(state.weights.config)}
+        record = {"version": VERSION, "config": config, "score": score}
         items = {name: ocp.args.StandardSave(tree) for name, tree in _parts(state).items()}
         try:
             manager.save(

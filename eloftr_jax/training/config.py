@@ -19,8 +19,8 @@ class LossConfig:
     pixel_weight: float = 1.0
     subpixel_weight: float = 0.25
     # Not in the paper: replace both with a cross-entropy against the four grid points around the truth.
-    # Every visible cell of both images then teaches, and stage 2 attends to the pixels that stage 1 would
-    # pick, in proportion to their confidence. Both suit short runs.
+    # Every visible cell of both images then teaches, and stage 2 starts from the pixels that stage 1 would
+    # pick, weighted by their confidence. Both suit short runs.
     soft_targets: bool = False
     # Not in the paper: -log(1 - p) on predicted matches that the truth rules out.
     false_match_weight: float = 0.0

@@ -58,7 +58,8 @@ def train(config: TrainConfig, workdir: PathLike) -> Path | None:
         with closing(Report(workdir, steps, hosts.is_first())) as report, closing(iter(batches)) as loader:
             if steps.start:
                 report.say("; ".join([f"Resuming from step {steps.start}", *changes]))
-            clock, batch = time.monotonic(), next(loader, None)
+            clock = time.monotonic()
+            batch: Any = next(loader, None)
             for step in range(steps.start + 1, steps.stop + 1):
                 state, metrics = update(state, batch, stop.is_set())
                 batch = next(loader, None)  # While the devices work.

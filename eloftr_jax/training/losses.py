@@ -68,7 +68,7 @@ def _descriptor_losses(
 
     # 2. Fine, on a sample of windows.
     choose = jax.vmap(_choose_windows, in_axes=(None, 0, 0, 0, 0))
-    cell0, cell1, used = choose(config, batch.seed, predicted.cell1, predicted.valid, cells)
+    cell0, cell1, used = choose(config, jnp.asarray(batch.seed), predicted.cell1, predicted.valid, cells)
     pixels = jax.vmap(fine_truth)(batch, cell0, cell1)
     supervised = pixels.valid & used[..., None]
 
@@ -82,11 +82,13 @@ def _descriptor_losses(
             )
             centre = supervised & (jnp.arange(CELL**2) == ablations.CENTRE_PIXEL)
             return {"pixel": jnp.zeros(()), "subpixel": mean(jnp.square(miss).sum(axis=-1), centre)}
-        first = _pixel_loss(model, config, *windows, pixels)
+        log_p = refine.pixel_log_confidence(model, *windows)
+        first, start = _pixel_loss(config, log_p, pixels), pixels
         weight = supervised & (model.ablation.refinement == "two_stage")
         if config.soft_targets:
+            start = _as_predicted(jax.lax.stop_gradient(log_p), pixels)
             weight = weight * jnp.exp(-jax.lax.stop_gradient(first))
-        return {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, *windows, pixels), weight)}
+        return {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, *windows, start), weight)}
 
     return {
         "coarse": coarse,
@@ -107,10 +109,7 @@ def _soft_coarse(scores: Scores, batch: Pair, backward: bool) -> tuple[Float[Arr
     return (share * (norm[..., None] - score.reshape(share.shape))).sum(axis=-1), seen
 
 
-def _pixel_loss(
-    model: ModelConfig, config: LossConfig, window0: refine.Window, window1: refine.Window, truth: Truth
-) -> Float[Array, "b m 64"]:
-    log_p = refine.pixel_log_confidence(model, window0, window1)
+def _pixel_loss(config: LossConfig, log_p: Float[Array, "b m 64 100"], truth: Truth) -> Float[Array, "b m 64"]:
     if not config.soft_targets:
         return _focal(
             config, (jax.nn.one_hot(refine.widened(truth.index1), refine.WIDE**2) * log_p).sum(axis=-1), truth
@@ -119,6 +118,17 @@ def _pixel_loss(
     position = jnp.stack([truth.index1 % CELL, truth.index1 // CELL], axis=-1) + 1 + truth.residual
     x, y = jnp.unstack(shares((jnp.arange(refine.WIDE) - position[..., None])[..., None]), axis=-2)
     return -((y[..., :, None] * x[..., None, :]).reshape(log_p.shape) * log_p).sum(axis=-1)
+
+
+def _as_predicted(log_p: Float[Array, "b m 64 100"], truth: Truth) -> Truth:
+    """The truth as seen from the pixel near it that stage 1 prefers, so that stage 2 learns to mend near misses."""
+    true = jnp.stack([truth.index1 % CELL, truth.index1 // CELL], axis=-1)
+    near = jnp.clip(true[..., None, :] + jnp.stack(jnp.divmod(jnp.arange(9), 3), axis=-1) - 1, 0, CELL - 1)
+    near = near[..., 1] * CELL + near[..., 0]
+    best = jnp.take_along_axis(log_p, refine.widened(near), axis=-1, mode="clip").argmax(axis=-1, keepdims=True)
+    index1 = jnp.take_along_axis(near, best, axis=-1, mode="clip")[..., 0]
+    residual = truth.residual + refine.pixel_offsets(truth.index1) - refine.pixel_offsets(index1)
+    return Truth(index1, jnp.clip(residual, -1, 1), truth.valid)
 
 
 def _subpixel_loss(

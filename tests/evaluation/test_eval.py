@@ -7,9 +7,11 @@ import pytest
 
 from eloftr_jax import ModelConfig, load_weights, save_weights
 from eloftr_jax.evaluation import tasks
+from eloftr_jax.evaluation.batches import BatchMatcher
 from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
 from eloftr_jax.evaluation.report import results_table
 from eloftr_jax.geometry import translation, turn
+from eloftr_jax.matches import agreement
 from eloftr_jax.settings import read_settings
 from tests import scenery
 from tests.helpers import DATA, SIZE, finish, needs_data, start_hosts
@@ -40,9 +42,21 @@ def test_pose(tmp_path, evaluate, pose_task, estimator):
     assert all(cv2.imread(tmp_path / "out" / name) is not None for name in ("recall.png", "worst-1.png"))
 
 
-def test_results_do_not_depend_on_batches_devices_or_hosts(tmp_path, evaluate, pose_task):
-    expected = evaluate(*pose_task)["per_pair"]
-    assert evaluate(*pose_task, "--batch-size", 2, output="batched")["per_pair"] == expected
+def test_an_accelerators_batches_give_the_same_matches(monkeypatch, views):
+    pairs = [
+        (views[i].image[:64, :96] / np.float32(255), views[i + 1].image[:96, :64] / np.float32(255)) for i in range(3)
+    ]
+    bucket, alone = ((96, 96), (96, 96)), BatchMatcher(load_weights(), "full", "float32", 2)
+    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
+    batched = BatchMatcher(load_weights(), "full", "float32", 2)
+    assert (alone.size, batched.size) == (2, 4)
+    for pair, found in zip(pairs, batched.start(pairs, bucket)(), strict=True):
+        assert len(found) > 0
+        assert agreement(found, alone.start([pair], bucket)()[0]) == 1
+
+
+def test_results_do_not_depend_on_devices_or_hosts(tmp_path, evaluate, pose_task):
+    expected = evaluate(*pose_task, "--batch-size", 2)["per_pair"]
     for process in start_hosts(
         "eval", *pose_task, "-o", tmp_path / "hosts", env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
     ):

@@ -123,8 +123,8 @@ def test_to_and_from_transformers(tmp_path, cli, paper_weights):
     from transformers import EfficientLoFTRForKeypointMatching
 
     weights = paper_weights.replace(config=dataclasses.replace(paper_weights.config, threshold=0.3))
-    save_weights(weights, tmp_path / "ours.safetensors")
-    cli("convert", tmp_path / "ours.safetensors", tmp_path / "hf", "--to", "huggingface")
+    save_weights(paper_weights, tmp_path / "ours.safetensors")
+    cli("convert", tmp_path / "ours.safetensors", tmp_path / "hf", "--to", "huggingface", "--threshold", 0.3)
     model, report = EfficientLoFTRForKeypointMatching.from_pretrained(tmp_path / "hf", output_loading_info=True)
     assert not any(report.values())
 
