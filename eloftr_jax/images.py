@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Shaped, UInt8
 from PIL import ExifTags, Image
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, read_bytes
+from eloftr_jax.io.files import PathLike, read_bytes
 
 # A path, a PIL image, or anything that NumPy can view as an array.
 ImageLike = Any

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.files import PathLike
 from eloftr_jax.fitting import Fitted, fit
 from eloftr_jax.images import ImageLike, snapshot
+from eloftr_jax.io.files import PathLike
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights

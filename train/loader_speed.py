@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from eloftr_jax.data.loader import host_batches, pair_stream
-from eloftr_jax.settings import read_settings
+from eloftr_jax.io.settings import read_settings
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.setup import open_data
 

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
 
     from eloftr_jax.benchmark.seeded import seeded_weights
     from eloftr_jax.benchmark.stages import peak_bytes, time_stages
-    from eloftr_jax.files import write_text
+    from eloftr_jax.io.files import write_text
     from eloftr_jax.model.config import ModelConfig
     from eloftr_jax.printing import format_table
     from eloftr_jax.weights.fusion import fuse

@@ -39,8 +39,8 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
     from eloftr_jax.evaluation.report import results_table
     from eloftr_jax.evaluation.run import evaluate
-    from eloftr_jax.files import write_text
-    from eloftr_jax.settings import read_settings
+    from eloftr_jax.io.files import write_text
+    from eloftr_jax.io.settings import read_settings
     from eloftr_jax.weights.load import load_weights
 
     overrides = [f"scoring.estimator={args.estimator}"] if args.estimator else []

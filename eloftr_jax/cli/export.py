@@ -24,9 +24,9 @@ def run(args: argparse.Namespace) -> None:
         "ONNX is float32 only": not onnx or args.precision == "float32",
     }
     require("", rules)
-    from eloftr_jax.export import export_jax
-    from eloftr_jax.export_onnx import export_onnx
-    from eloftr_jax.files import write_bytes
+    from eloftr_jax.export.artifact import export_jax
+    from eloftr_jax.export.onnx import export_onnx
+    from eloftr_jax.io.files import write_bytes
     from eloftr_jax.model.functional import Weights
     from eloftr_jax.weights.load import load_weights
 

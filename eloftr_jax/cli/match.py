@@ -54,7 +54,7 @@ def _match_two(args: argparse.Namespace) -> int:
 
 
 def _match_list(args: argparse.Namespace) -> int:
-    from eloftr_jax.tables import read_pairs
+    from eloftr_jax.io.tables import read_pairs
 
     names, root = read_pairs(args.pairs), args.images or args.pairs.parent
     failures: dict[int, InputError] = {}

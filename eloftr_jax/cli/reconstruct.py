@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from eloftr_jax.io.tables import read_pairs
     from eloftr_jax.sfm.reconstruct import reconstruct
-    from eloftr_jax.tables import read_pairs
 
     pairs = read_pairs(args.pairs) if args.pairs else None
     options = {name: getattr(args, name) for name in ("intrinsics", "truth", "single_camera", "max_keypoints")}

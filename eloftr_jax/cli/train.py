@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from eloftr_jax.settings import read_settings
+    from eloftr_jax.io.settings import read_settings
     from eloftr_jax.training.config import TrainConfig
 
     config = read_settings(TrainConfig, args.config, args.overrides)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, read_bytes
+from eloftr_jax.io.files import PathLike, read_bytes
 
 Depth = Float[np.ndarray, "h w"]
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from eloftr_jax import pickles
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import read_bytes
-from eloftr_jax.tables import read_rows
+from eloftr_jax.io import pickles
+from eloftr_jax.io.files import read_bytes
+from eloftr_jax.io.tables import read_rows
 
 DAMAGE = (*pickles.DAMAGE, zipfile.BadZipFile, zlib.error, OSError, RuntimeError, SyntaxError, tokenize.TokenError)
 

@@ -7,7 +7,7 @@ import numpy as np
 from eloftr_jax.data.index_files import DAMAGE, read_index
 from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.errors import InputError
-from eloftr_jax.pickles import as_numpy
+from eloftr_jax.io.pickles import as_numpy
 
 
 def read_scene(path: Path, root: Path) -> Scene:

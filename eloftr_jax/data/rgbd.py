@@ -9,7 +9,7 @@ from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.errors import InputError
 from eloftr_jax.geometry import move, unproject
 from eloftr_jax.images import list_images
-from eloftr_jax.tables import read_matrix
+from eloftr_jax.io.tables import read_matrix
 
 INTRINSICS = "camera-intrinsics.txt"
 _MIN_OVERLAP = 0.05

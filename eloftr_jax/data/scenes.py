@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from eloftr_jax.geometry import Matrix3, Pose
-from eloftr_jax.tables import read_matrix
+from eloftr_jax.io.tables import read_matrix
 
 
 class Frame(NamedTuple):

@@ -14,7 +14,7 @@ from tensorflow_datasets.core.utils import gcs_utils
 from tqdm import tqdm
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.files import PathLike, atomic, read_text, require_new_folder
+from eloftr_jax.io.files import PathLike, atomic, read_text, require_new_folder
 
 # Otherwise every builder asks a cloud bucket for metadata.
 gcs_utils._is_gcs_disabled = True

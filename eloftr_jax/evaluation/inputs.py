@@ -9,10 +9,10 @@ import numpy as np
 
 from eloftr_jax.evaluation.protocol import ResizeConfig
 from eloftr_jax.evaluation.tasks import Shot
-from eloftr_jax.files import read_bytes
 from eloftr_jax.fitting import Fitted, fit_pixels, network_size
 from eloftr_jax.geometry import Matrix3, resize_matrix
 from eloftr_jax.images import Grey, decode_grey, resize, stored_size
+from eloftr_jax.io.files import read_bytes
 from eloftr_jax.model.config import SIZE_STEP
 
 Size = tuple[int, int]

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from eloftr_jax.evaluation.metrics import recall_curve
 from eloftr_jax.evaluation.protocol import PaperRow
-from eloftr_jax.files import atomic
+from eloftr_jax.io.files import atomic
 from eloftr_jax.printing import format_table
 
 

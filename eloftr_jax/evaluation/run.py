@@ -20,12 +20,12 @@ from eloftr_jax.evaluation.protocol import Protocol
 from eloftr_jax.evaluation.report import plot_recall
 from eloftr_jax.evaluation.scoring import Score, score_pair
 from eloftr_jax.evaluation.tasks import EvalPair
-from eloftr_jax.files import require_files
+from eloftr_jax.io.files import require_files
+from eloftr_jax.io.settings import to_dict
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.prefetch import map_ahead
-from eloftr_jax.settings import to_dict
 
 VERSION = 1
 _WORST = 5

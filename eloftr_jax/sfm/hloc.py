@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from scipy.spatial import KDTree
 
-from eloftr_jax.files import atomic, write_text
+from eloftr_jax.io.files import atomic, write_text
 from eloftr_jax.matches import Matches
 from eloftr_jax.sfm.tracks import ImagePair, Keypoints, shared
 

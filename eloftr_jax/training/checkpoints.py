@@ -6,8 +6,8 @@ from typing import Any
 import orbax.checkpoint as ocp
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.settings import to_dict
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.settings import to_dict
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import TrainState
 from eloftr_jax.weights.orbax import VERSION, read_record

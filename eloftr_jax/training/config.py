@@ -84,7 +84,7 @@ class ValidationConfig:
 @dataclass(frozen=True)
 class TrainConfig:
     model: ModelConfig = ModelConfig()
-    # Any checkpoint to start from. Its own config then replaces `model`.
+    # Any checkpoint to start from. It brings its own `model`.
     init: str | None = None
     data: DataConfig = DataConfig()
     loss: LossConfig = LossConfig()

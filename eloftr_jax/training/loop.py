@@ -18,8 +18,8 @@ from eloftr_jax import hosts
 from eloftr_jax.data.loader import host_batches, pair_stream
 from eloftr_jax.data.pair import Pair
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, write_text
-from eloftr_jax.settings import to_dict
+from eloftr_jax.io.files import PathLike, write_text
+from eloftr_jax.io.settings import to_dict
 from eloftr_jax.training.checkpoints import Checkpoints
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.losses import Metrics

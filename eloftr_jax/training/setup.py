@@ -17,8 +17,9 @@ from eloftr_jax.data.photos import prepare_photos
 from eloftr_jax.data.sources import Source, make_source
 from eloftr_jax.data.store import Store, is_store
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.settings import differences, from_dict, to_dict
+from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import init
-from eloftr_jax.settings import differences, from_dict, to_dict
 from eloftr_jax.training.checkpoints import Checkpoints
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import TrainState, new_state
@@ -63,6 +64,11 @@ def starting_state(
         # This generator compiles several times faster than the default one.
         key = jax.random.key(config.seed, impl="unsafe_rbg")
         weights = load_weights(config.init, fused=False) if config.init else init(key, config.model)
+        stated = dataclasses.replace(config.model, fused=weights.config.fused)
+        if config.model != ModelConfig() and (
+            clashes := differences(to_dict(weights.config), to_dict(stated), "model.")
+        ):
+            raise InputError(f"{config.init}: it brings its own model, so leave out `model`: {'; '.join(clashes)}")
         return jax.device_get(jax.jit(new_state, static_argnums=1)(weights, optimizer)), []
 
     saved = from_dict(TrainConfig, record["config"], str(workdir))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, read_bytes
+from eloftr_jax.io.files import PathLike, read_bytes
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights import huggingface, native, orbax
 from eloftr_jax.weights.fusion import fuse

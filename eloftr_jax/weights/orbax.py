@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.files import read_text
+from eloftr_jax.io.files import read_text
+from eloftr_jax.io.settings import from_dict
 from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.settings import from_dict
 from eloftr_jax.weights.layout import zero_weights
 
 VERSION = 1

@@ -13,10 +13,10 @@ from typing import Any
 import ml_dtypes
 import numpy as np
 
-from eloftr_jax import pickles
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, atomic, read_bytes
-from eloftr_jax.pickles import Call
+from eloftr_jax.io import pickles
+from eloftr_jax.io.files import PathLike, atomic, read_bytes
+from eloftr_jax.io.pickles import Call
 from eloftr_jax.weights.layout import Tensors
 from eloftr_jax.weights.native import as_float32
 

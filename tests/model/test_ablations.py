@@ -6,8 +6,8 @@ import pytest
 
 from eloftr_jax import functional, load_weights, save_weights
 from eloftr_jax.data.loader import stack
+from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import agreement, without_padding
-from eloftr_jax.settings import read_settings
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.weights.layout import tensor_shapes, unflatten
 from tests.helpers import ROOT, TINY

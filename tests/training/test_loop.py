@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from eloftr_jax import Matcher, load_weights, save_weights
-from eloftr_jax.settings import read_settings
+from eloftr_jax.io.settings import read_settings
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import DATA, ROOT, finish, needs_data, start, start_hosts
@@ -119,6 +119,7 @@ def test_many_non_finite_steps_stop_the_run(tmp_path, cli, unbroken):
     printed = cli(*command(tmp_path, f"init={tmp_path / 'huge.safetensors'}", "max_skipped=3"), code=1)
     assert "stopped at step 3 after 3 non-finite steps in a row" in printed
     assert not (tmp_path / "weights.safetensors").exists()
+    assert "brings its own model" in cli(*command(tmp_path / "other", "init=bundled"), code=1)
 
 
 @needs_data

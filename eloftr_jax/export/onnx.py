@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.export import closed_over
+from eloftr_jax.export.artifact import closed_over
 from eloftr_jax.model.config import Variant
 from eloftr_jax.model.functional import Weights
 

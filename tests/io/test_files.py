@@ -4,7 +4,7 @@ import os
 import pytest
 
 from eloftr_jax import InputError
-from eloftr_jax.files import atomic
+from eloftr_jax.io.files import atomic
 
 
 @pytest.mark.parametrize(

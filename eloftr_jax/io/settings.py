@@ -12,7 +12,7 @@ import pydantic
 import yaml
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, read_text
+from eloftr_jax.io.files import PathLike, read_text
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.files import PathLike, read_text
+from eloftr_jax.io.files import PathLike, read_text
 
 
 class Row(NamedTuple):

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError
-from eloftr_jax.settings import read_settings
-from eloftr_jax.tables import read_matrix, read_pairs
+from eloftr_jax.io.settings import read_settings
+from eloftr_jax.io.tables import read_matrix, read_pairs
 from eloftr_jax.training.config import TrainConfig
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])

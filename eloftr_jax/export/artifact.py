@@ -1,4 +1,4 @@
-"""The matcher as one file with its weights inside, to run without this package."""
+"""The matcher as a serialised `jax.export` artifact."""
 
 from collections.abc import Callable
 

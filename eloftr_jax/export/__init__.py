@@ -1,0 +1,1 @@
+"""The matcher as one file with its weights inside, to run without this package."""
