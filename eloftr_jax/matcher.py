@@ -13,7 +13,7 @@ from eloftr_jax.errors import InputError, require
 from eloftr_jax.fitting import Fitted, fit
 from eloftr_jax.images import ImageLike, snapshot
 from eloftr_jax.io.files import PathLike
-from eloftr_jax.matches import Matches
+from eloftr_jax.matches import Matches, no_matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.prefetch import map_ahead
@@ -107,13 +107,16 @@ class Matcher:
                 raise fitted
             else:
                 on_error(index, fitted)
-                yield Matches(np.zeros((0, 2), np.float32), np.zeros((0, 2), np.float32), np.zeros(0, np.float32))
+                yield no_matches()
 
     def _fit(self, pair: Sequence[ImageLike]) -> tuple[Fitted, Fitted]:
         image0, image1, mask0, mask1 = (*pair, None, None)[:4]
         return fit(image0, mask0, 0, self.max_size, self._exif), fit(image1, mask1, 1, self.max_size, self._exif)
 
     def _match(self, fitted0: Fitted, fitted1: Fitted, cache: FeatureCache) -> Matches:
+        # In two blank images, cells would match by their distance from the border alone.
+        if min(np.ptp(fitted0.pixels), np.ptp(fitted1.pixels)) < 1e-5:
+            return no_matches()
         run = partial(self._runner.match, cache=cache)
         found = search(run, fitted0.pixels, fitted1.pixels) if self._search else run(fitted0.pixels, fitted1.pixels)
         found = found.moved(fitted0.to_input, fitted1.to_input)

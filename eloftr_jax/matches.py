@@ -43,6 +43,10 @@ class Matches:
         return Matches(points0.astype(np.float32), points1.astype(np.float32), self.confidence)
 
 
+def no_matches() -> Matches:
+    return Matches(np.zeros((0, 2), np.float32), np.zeros((0, 2), np.float32), np.zeros(0, np.float32))
+
+
 def agreement(a: Matches, b: Matches, tolerance: float = 0.01) -> float:
     """The share of the larger set that the other has too, with no coordinate more than `tolerance` away."""
     from scipy.spatial import KDTree

@@ -15,29 +15,15 @@ import numpy as np
 from eloftr_jax.cli.options import size
 from eloftr_jax.model.config import ModelConfig, Precision
 from eloftr_jax.model.functional import match
-from eloftr_jax.ops import conv, winograd
 from eloftr_jax.printing import format_table
 from eloftr_jax.weights.layout import zero_weights
 from train import libtpu
 
-
-def _winograd_where_it_applies(x: jax.Array, kernel: jax.Array, stride: int) -> jax.Array:
-    return (
-        winograd.winograd(x, kernel).astype(x.dtype)
-        if stride == 1 and x.shape[-1] >= 128
-        else conv.native(x, kernel, stride)
-    )
-
-
-# What each design replaces. Winograd gets one strip, so that the compiler counts all of its work.
+# The precision of each design, and what it replaces.
 DESIGNS: dict[str, tuple[Precision, dict[str, Any]]] = {
     "float32": ("float32", {}),
     "bfloat16": ("bfloat16", {}),
     "bfloat16, whole score matrix": ("bfloat16", {"ops.scores.TILE_ROWS": 2**30}),
-    "bfloat16, Winograd": (
-        "bfloat16",
-        {"model.layers.conv": _winograd_where_it_applies, "ops.winograd._STRIP_VALUES": 2**40},
-    ),
 }
 
 

@@ -55,7 +55,7 @@ def test_threshold_and_max_matches_keep_the_most_confident(found):
 
 def test_unrelated_and_blank_images_give_next_to_nothing(matcher):
     assert len(matcher.match(IMAGE0, skimage.data.astronaut()[: SIZE[1], : SIZE[0]])) < 25
-    assert len(matcher.match(BLANK, BLANK)) < 10
+    assert len(matcher.match(*(BLANK + np.random.default_rng(0).integers(0, 3, (2, *BLANK.shape))))) < 10
     assert matcher.match(IMAGE0, BLANK).keypoints1.shape == (0, 2)
 
 
@@ -117,7 +117,7 @@ def test_matches_that_cross_stay_paired(matcher):
 
 @pytest.mark.parametrize(("budget", "encodings"), [(2**30, 3), (0, 8)])
 def test_match_many_is_match_with_each_image_encoded_once(monkeypatch, matcher, budget, encodings):
-    pairs = [(IMAGE0, IMAGE1), (IMAGE0, BLANK), (IMAGE1, IMAGE0, IMAGE1 > 90), (IMAGE0.copy(), IMAGE1)]
+    pairs = [(IMAGE0, IMAGE1), (IMAGE0, IMAGE0[::-1]), (IMAGE1, IMAGE0, IMAGE1 > 90), (IMAGE0.copy(), IMAGE1)]
     expected, calls = [matcher.match(*pair) for pair in pairs], []
     encode = runner.Runner._encode
     monkeypatch.setattr(runner.Runner, "_encode", lambda *args: calls.append(1) or encode(*args))
