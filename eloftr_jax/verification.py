@@ -24,6 +24,10 @@ def verify(
             matrix, inliers = cv2.findHomography(*points, cv2.USAC_MAGSAC, threshold, maxIters=10000, confidence=0.9999)
         elif len(matches) >= 8:
             matrix, inliers = cv2.findFundamentalMat(*points, cv2.USAC_MAGSAC, threshold, 0.9999, 10000)
+    if matrix is None and geometry == "fundamental" and len(matches) >= 8:
+        # MAGSAC gives up on a flat scene, whose matches fit many matrices. Any of them tells the inliers.
+        with contextlib.suppress(cv2.error):
+            matrix, inliers = cv2.findFundamentalMat(*points, cv2.FM_RANSAC, threshold, 0.9999, 10000)
     if matrix is None or inliers is None:
         return None, np.zeros(len(matches), bool)
     return matrix, inliers.ravel() != 0

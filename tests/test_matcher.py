@@ -23,7 +23,7 @@ def found(matcher):
 def test_matches_are_many_and_sub_pixel(found):
     assert len(found) > 600
     assert np.median(errors(found)) < 0.3
-    assert np.mean(errors(found) < 2) > 0.97
+    assert np.mean(errors(found) < 3) > 0.99
     assert all(isinstance(x, np.ndarray) and x.dtype == np.float32 for x in vars(found).values())
 
 

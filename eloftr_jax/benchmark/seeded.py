@@ -1,5 +1,7 @@
 """Untrained weights and image pairs that still give hundreds of matches, so that every stage has real work."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import skimage.data
@@ -9,6 +11,7 @@ from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import MOMENTUM
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.ops import compiler
 from eloftr_jax.weights.layout import tensor_shapes, unflatten
 
 # Untrained features agree only under shifts by whole tokens.
@@ -45,8 +48,8 @@ def seeded_weights(config: ModelConfig, seed: int = 0) -> Weights:
 
     image0, image1 = shifted_pair(256, 192)
     model = EfficientLoFTR(config, Mode(train=True))
-    _, updated = jax.jit(lambda v, a, b: model.apply(v, a, b, mutable="batch_stats"))(
-        variables, image0[None], image1[None]
-    )
+    # This runs once, on a small image, so compiling is all of its cost.
+    measure = jax.jit(partial(model.apply, mutable="batch_stats"), compiler_options=compiler.hasty())
+    _, updated = measure(variables, image0[None], image1[None])
     statistics = jax.tree.map(lambda x: np.asarray(x) / np.float32(1 - MOMENTUM), updated["batch_stats"])
     return Weights(config, variables | {"batch_stats": statistics})

@@ -20,3 +20,9 @@ def fence(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
 def options() -> dict[str, Any]:
     """For an outermost `jax.jit`. The default CPU schedule starts all that it can at once, in twice the memory."""
     return {"xla_cpu_enable_concurrency_optimized_scheduler": False} if jax.default_backend() == "cpu" else {}
+
+
+def hasty() -> dict[str, Any]:
+    """For an outermost `jax.jit`: on a CPU, a third of the time to compile and three times as long to run."""
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return options if jax.default_backend() == "cpu" else {}

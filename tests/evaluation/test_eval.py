@@ -61,7 +61,11 @@ def test_results_do_not_depend_on_devices_or_hosts(tmp_path, evaluate, pose_task
         "eval", *pose_task, "-o", tmp_path / "hosts", env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
     ):
         finish(process)
-    assert json.loads((tmp_path / "hosts/results.json").read_text())["per_pair"] == expected
+    # The compiler rounds differently for another number of threads.
+    for ours, theirs in zip(
+        json.loads((tmp_path / "hosts/results.json").read_text())["per_pair"], expected, strict=True
+    ):
+        assert ours == theirs | {"errors": pytest.approx(theirs["errors"], abs=1e-4)}
 
 
 def test_the_cache_resumes_and_is_never_stale(tmp_path, evaluate, pose_task, views):
