@@ -34,8 +34,8 @@ def pose(R: Matrix3, t: Float[np.ndarray, " 3"]) -> Pose:
 
 
 def rotation_angle(R: Matrix3) -> float:
-    """In degrees."""
-    return float(np.degrees(np.arccos(np.clip((np.trace(R) - 1) / 2, -1, 1))))
+    """In degrees. The trace alone would hide a small angle when R is a little off orthonormal, as trackers' are."""
+    return float(np.degrees(np.arctan2(np.linalg.norm(R - R.T) / np.sqrt(2), np.trace(R) - 1)))
 
 
 def camera_centre(world_to_camera: Pose) -> Float[np.ndarray, " 3"]:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from eloftr_jax.evaluation.batches import choose_buckets
 from eloftr_jax.evaluation.estimators import estimate_homography, estimate_pose
 from eloftr_jax.evaluation.metrics import auc, corner_error, epipolar_errors, pose_error
-from eloftr_jax.geometry import move, pose, transform, translation, turn
+from eloftr_jax.geometry import move, pose, rotation_angle, transform, translation, turn
 from tests.scenery import K
 
 T = pose(turn(1, 12) @ turn(2, 5), np.array([1.0, 0.2, 0.1]))
@@ -25,6 +25,10 @@ def test_pose_error_ignores_the_length_and_sign_of_the_translation(degrees, leng
     )
     swung = pose(np.eye(3), turn(2, degrees) @ [length, 0, 0])
     assert pose_error(swung, pose(np.eye(3), [sign, 0, 0])) == pytest.approx(min(degrees, 180 - degrees), abs=1e-3)
+
+
+def test_a_small_angle_survives_a_matrix_that_is_not_quite_a_rotation():
+    assert rotation_angle(1.0001 * turn(1, 0.3)) == pytest.approx(0.3, rel=1e-3)
 
 
 def test_epipolar_error_by_hand():
