@@ -72,7 +72,7 @@ def onnx_runtime(weights: Weights, size: tuple[int, int]) -> Rival:
     class Pairwise(torch.nn.Module):
         def __init__(self) -> None:
             super().__init__()
-            self.model = build_reference(weights, fused=True)
+            self.model: Any = build_reference(weights, fused=True)
             self.model.fine_preprocess.register_forward_pre_hook(fix_sizes)
 
         def forward(self, image0: torch.Tensor, image1: torch.Tensor) -> list[torch.Tensor]:
