@@ -72,8 +72,8 @@ def onnx_runtime(weights: Weights, size: tuple[int, int]) -> Rival:
     class Pairwise(torch.nn.Module):
         def __init__(self) -> None:
             super().__init__()
-            self.model: Any = build_reference(weights, fused=True)
-            self.model.fine_preprocess.register_forward_pre_hook(fix_sizes)
+            self.model = build_reference(weights, fused=True)
+            self.model.get_submodule("fine_preprocess").register_forward_pre_hook(fix_sizes)
 
         def forward(self, image0: torch.Tensor, image1: torch.Tensor) -> list[torch.Tensor]:
             self.model(data := {"image0": image0, "image1": image1})
