@@ -91,8 +91,8 @@ def _bucket(shape: Shape) -> Shape:
 @partial(jax.jit, static_argnames=("shape", "bucket"))
 def _pad(pyramid: Pyramid, shape: Shape, bucket: Shape) -> Pyramid:
     def pad(x: jax.Array, stride: int) -> jax.Array:
-        return jnp.pad(
-            x, [(0, 0), (0, bucket[0] // stride - x.shape[1]), (0, bucket[1] // stride - x.shape[2]), (0, 0)]
-        )
+        margins = [(0, 0), (0, bucket[0] // stride - x.shape[1]), (0, bucket[1] // stride - x.shape[2]), (0, 0)]
+        return jnp.pad(x, margins[: x.ndim])
 
-    return Pyramid(pad(pyramid.half, 2), pad(pyramid.quarter, 4), pad(pyramid.coarse, 8), jnp.array([shape]))
+    image = None if pyramid.image is None else pad(pyramid.image, 1)
+    return Pyramid(pad(pyramid.half, 2), pad(pyramid.quarter, 4), pad(pyramid.coarse, 8), jnp.array([shape]), image)

@@ -8,7 +8,7 @@ from eloftr_jax.model.config import SIZE_STEP
 
 @dataclass(frozen=True)
 class SyntheticConfig:
-    """Pairs made from single photos. Most draws are mild; the limits are the rare extremes."""
+    """Pairs made from single photos. The limits are rare extremes."""
 
     # The shares of rendered 3D scenes and of unrelated photos. The rest are homographies.
     rendered: float = 0.0
@@ -17,6 +17,8 @@ class SyntheticConfig:
     rotation: float = 45.0
     tilt: float = 55.0
     zoom: float = 2.0
+    # The share of draws that span these whole ranges. The others stay within 25% or 60% of them.
+    hard: float = 0.35
     # The strength of changes in light, blur, noise and compression. 0 turns them off.
     photometric: float = 1.0
 
@@ -26,6 +28,7 @@ class SyntheticConfig:
             and self.rendered + self.unrelated <= 1,
             "tilt must be in [0, 75]": 0 <= self.tilt <= 75,
             "zoom must be at least 1": self.zoom >= 1,
+            "hard must be in [0, 1]": 0 <= self.hard <= 1,
             "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
         }
         require("data.synthetic", rules)

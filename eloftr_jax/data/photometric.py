@@ -25,6 +25,8 @@ def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Gen
         dx, dy = rng.normal(0, 0.12, 2).tolist()
         soft = cv2.GaussianBlur(x, (0, 0), rng.uniform(0.7, 2.5))
         x += np.abs(dx * cv2.Sobel(soft, -1, 1, 0) + dy * cv2.Sobel(soft, -1, 0, 1)) * float(rng.choice([-1, 1]))
+    if sometimes(0.2):  # Surfaces trade places in brightness, as a wall and the sky do.
+        x += rng.uniform(0.03, 0.16) * np.sin(x * rng.uniform(4, 11) + rng.uniform(0, 2 * np.pi))
     x = cv2.pow(np.maximum(x, 0), float(np.exp(rng.normal(0, 0.25 * strength))))
     x = x * float(np.exp(rng.normal(-0.05, 0.2) * strength)) + rng.normal(0, 0.04 * strength)
     if sometimes(0.1):  # Dusk or haze.

@@ -31,9 +31,9 @@ def synthetic_pair(
     return _homography_pair(photo, config, size, rng)
 
 
-def _spread(rng: np.random.Generator) -> float:
-    """In [-1, 1] and mostly near 0."""
-    return rng.uniform(-1, 1) * rng.choice([0.25, 0.6, 1.0], p=[0.35, 0.3, 0.35])
+def _spread(config: SyntheticConfig, rng: np.random.Generator) -> float:
+    """In [-1, 1], and denser near 0."""
+    return rng.uniform(-1, 1) * (1.0 if rng.random() < config.hard else rng.choice([0.25, 0.6]))
 
 
 def _camera(size: Size, focal: float, rng: np.random.Generator) -> Matrix3:
@@ -57,12 +57,12 @@ def _place_photo(photo: Photo, pixels_per_unit: float, rng: np.random.Generator)
 
 
 def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.random.Generator) -> Pair:
-    focal, zoom = max(size) * rng.uniform(1.3, 3.5), config.zoom ** _spread(rng)
+    focal, zoom = max(size) * rng.uniform(1.3, 3.5), config.zoom ** _spread(config, rng)
     # Tilts are mostly about an upright axis, as when walking past a wall.
     axis = turn(2, rng.uniform(-180, 180) if rng.random() < 0.5 else rng.normal(0, 10))
-    tilt, roll, lead = config.tilt * _spread(rng), config.rotation * _spread(rng), rng.uniform(-0.2, 0.2)
+    tilt, roll, lead = config.tilt * _spread(config, rng), config.rotation * _spread(config, rng), rng.uniform(-0.2, 0.2)
     views = []
-    for share, scale in ((lead, min(zoom, zoom**0.3)), (1.0, min(1 / zoom, zoom**-0.3))):
+    for share, scale in ((lead, min(zoom**0.75, zoom**0.25)), (1.0, min(zoom**-0.75, zoom**-0.25))):
         R = turn(2, roll * (share == 1) + rng.normal(0, 2)) @ axis @ turn(1, tilt * share) @ axis.T
         views.append(_camera(size, focal * scale, rng) @ np.column_stack([R[:, :2], [0, 0, 1]]))
     view0, view1 = views if rng.random() < 0.5 else views[::-1]
@@ -86,14 +86,14 @@ def _flat_pair(image0: Photo, image1: Photo, H_0to1: Matrix3, rng: np.random.Gen
 
 def _rendered_pair(photos: list[Photo], config: SyntheticConfig, size: Size, rng: np.random.Generator) -> Pair:
     """Two cameras, about a unit away, look at the origin: a spot on a room's wall, with things before it."""
-    focal, zoom = max(size) * rng.uniform(1.0, 2.6), config.zoom ** abs(_spread(rng))
+    focal, zoom = max(size) * rng.uniform(1.0, 2.6), config.zoom ** abs(_spread(config, rng))
     faces = _room(photos, focal, max(size) / focal, rng)
     yaw, pitch = 0.4 * config.tilt * rng.uniform(-1, 1), rng.normal(0, 10)
-    swing = 0.5 * config.tilt * _spread(rng)
+    swing = 0.5 * config.tilt * _spread(config, rng)
     views, poses = [], []
     for side, scale in zip((-1, 1), rng.permutation([1.0, 1 / zoom]), strict=True):
-        roll = 0.25 * config.rotation * _spread(rng)
-        R = turn(2, roll) @ turn(0, pitch + 0.2 * config.tilt * _spread(rng)) @ turn(1, yaw + side * swing)
+        roll = 0.25 * config.rotation * _spread(config, rng)
+        R = turn(2, roll) @ turn(0, pitch + 0.2 * config.tilt * _spread(config, rng)) @ turn(1, yaw + side * swing)
         by_walking = rng.random()
         K, T = _camera(size, focal * scale ** (1 - by_walking), rng), pose(R, np.array([0, 0, scale**-by_walking]))
         image, depth = render(faces, K, T, size, np.exp(rng.normal(0, 0.12 * config.photometric, len(faces))))

@@ -54,4 +54,4 @@ class Backbone(nn.Module):
                 name = f"stage{stage}_block{index}"
                 x = block(width, stride if index == 0 else 1, self.config.fused, self.mode, name=name)(x, extent)
             stages.append(x)
-        return Pyramid(half=stages[1], quarter=stages[2], coarse=stages[3], size=size)
+        return Pyramid(stages[1], stages[2], stages[3], size, widen(image) if self.config.align else None)

@@ -77,6 +77,9 @@ class ModelConfig:
     subpixel_temperature: float = 10.0
     # The authors read stage 2's 3x3 one pixel up and left of the match. Their weights need that.
     off_centre_subpixel: bool = True
+    # Not in the paper: align every mutual match's patches, under the affine map that its neighbours agree on.
+    # Both thresholds then apply to that stage's confidence, which is in [0, 1).
+    align: bool = False
 
     ablation: Ablation = Ablation()
 
@@ -87,6 +90,7 @@ class ModelConfig:
             "fine_widths needs 3 positive numbers": len(self.fine_widths) == 3 and min(self.fine_widths) > 0,
             "layers and border cannot be negative": min(self.layers, self.border) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
+            "align needs mutual matching": self.mutual or not self.align,
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),
             "position_size must be positive": self.position_size is None or self.position_size > 0,
             "temperatures must be positive": min(self.temperature, self.pixel_temperature, self.subpixel_temperature)

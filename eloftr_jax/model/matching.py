@@ -9,15 +9,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.model.ablations import REFINEMENTS
+from eloftr_jax.model.alignment import align_matches
 from eloftr_jax.model.coarse import CellMatches, confident_cells, mutual_cells, score_cells
 from eloftr_jax.model.config import ModelConfig, Variant
 from eloftr_jax.model.features import Descriptors
+from eloftr_jax.model.patches import Surface
 from eloftr_jax.model.refine import cell_points, windows
+from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import map_leading, selected_first
 from eloftr_jax.ops.scores import take
 
 # A CPU wants windows that stay in its cache; an accelerator wants few, large steps.
 _WINDOWS_ON_CPU, _WINDOWS_ELSEWHERE = 64, 1024
+# Alignment is the better judge, so it gets almost every mutual match.
+_ALIGN_FROM = {"full": 1e-3, "opt": 0.0}
 
 
 @struct.dataclass
@@ -33,7 +38,10 @@ class PaddedMatches:
 def match_descriptors(
     config: ModelConfig, d0: Descriptors, d1: Descriptors, variant: Variant, threshold: float | Float[Array, ""] | None
 ) -> PaddedMatches:
-    return refine_matches(config, d0, d1, match_cells(config, d0, d1, variant, threshold))
+    found = refine_matches(config, d0, d1, match_cells(config, d0, d1, variant, threshold))
+    if not config.align:
+        return found
+    return align(d0, d1, found, config.default_threshold(variant) if threshold is None else threshold)
 
 
 def match_cells(
@@ -41,6 +49,8 @@ def match_cells(
 ) -> CellMatches:
     variant = config.effective(variant)
     scores = score_cells(config, d0, d1, variant)
+    if config.align:
+        return mutual_cells(config, scores, d0, d1, _ALIGN_FROM[variant])
     if config.mutual or variant == "opt":
         return mutual_cells(
             config, scores, d0, d1, config.default_threshold(variant) if threshold is None else threshold
@@ -67,3 +77,17 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
     )
     points0, points1 = (jnp.where(valid[..., None], p, 0) for p in points)
     return PaddedMatches(points0, points1, confidence, valid)
+
+
+def align(d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: float | Float[Array, ""]) -> PaddedMatches:
+    if d0.image is None or d1.image is None:
+        raise InputError("these features were encoded by weights without `align`; encode the images again")
+    image0 = Surface(d0.image, padding.known(d0.size, d0.image.shape))
+    image1 = Surface(d1.image, padding.known(d1.size, d1.image.shape))
+    points = jnp.concatenate([found.keypoints0, found.keypoints1], axis=-1)
+    each_pair = partial(align_matches, count=found.valid.sum(axis=1).max())
+    points1, confidence = jax.vmap(each_pair)(image0, image1, points, found.valid)
+    kept = found.valid & (confidence > threshold)
+    order = selected_first(kept)
+    points0, points1 = (take(jnp.where(kept[..., None], p, 0), order) for p in (found.keypoints0, points1))
+    return PaddedMatches(points0, points1, take(jnp.where(kept, confidence, 0), order), take(kept, order))

@@ -70,9 +70,11 @@ class EfficientLoFTR(nn.Module):
         return pyramid0._replace(coarse=x0), pyramid1._replace(coarse=x1)
 
     def fuse_fine(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
-        fine0, fine1 = self._on_both(self.fine, pyramid0, pyramid1)
-        coarse0, coarse1 = (unit(p.coarse) if self.config.unit_descriptors else p.coarse for p in (pyramid0, pyramid1))
-        return Descriptors(coarse0, fine0, pyramid0.size), Descriptors(coarse1, fine1, pyramid1.size)
+        def describe(pyramid: Pyramid) -> Descriptors:
+            coarse = unit(pyramid.coarse) if self.config.unit_descriptors else pyramid.coarse
+            return Descriptors(coarse, self.fine(pyramid), pyramid.size, pyramid.image)
+
+        return self._on_both(describe, pyramid0, pyramid1)
 
     @nn.nowrap
     def _on_both(self, stage: Callable[[In], Out], x0: In, x1: In) -> tuple[Out, Out]:

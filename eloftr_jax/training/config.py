@@ -42,6 +42,8 @@ class LossConfig:
 class OptimizerConfig:
     # "muon" orthogonalises the updates of kernels, scaled to AdamW's size; the rest stays with AdamW.
     kind: Literal["adamw", "muon"] = "adamw"
+    # Scale each tensor's update by its root mean square. Fused weights need that: their scales differ widely.
+    relative: bool = False
     # The rate and the warm-up's length hold at this batch size, and are scaled to the run's.
     reference_batch: int = 64
     learning_rate: float = 8e-3

@@ -90,9 +90,12 @@ def _descriptor_losses(
             weight = weight * jnp.exp(-jax.lax.stop_gradient(first))
         return {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, *windows, start), weight)}
 
+    # With nothing to use them, the compiler drops the fine features too.
+    unused = {"pixel": jnp.zeros(()), "subpixel": jnp.zeros(())}
+    wanted = config.pixel_weight or config.subpixel_weight
     return {
         "coarse": coarse,
-        **(jax.checkpoint(fine) if mode.remat else fine)(d0, d1),
+        **((jax.checkpoint(fine) if mode.remat else fine)(d0, d1) if wanted else unused),
         "false_match": false_match,
         "coarse_accuracy": mean(1.0 * (take(scores.best_row, cells.index1) == every_cell), cells.valid),
     }

@@ -9,6 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from eloftr_jax.training.config import TrainConfig
 
+# Lets a relative update move a tensor that starts at zero.
+_SMALLEST_SCALE = 1e-2
+
 
 def total_steps(config: TrainConfig, pairs_per_epoch: int) -> int:
     return config.steps or max(1, round(config.epochs * pairs_per_epoch / config.batch_size))
@@ -33,17 +36,28 @@ def make_schedule(config: TrainConfig, pairs_per_epoch: int) -> optax.Schedule:
 
 def make_optimizer(config: TrainConfig, schedule: optax.Schedule) -> optax.GradientTransformation:
     settings = config.optimizer
-    if settings.kind == "adamw":
-        update = optax.adamw(schedule, weight_decay=settings.weight_decay)
-    else:
-        update = optax.contrib.muon(
-            schedule,
-            weight_decay=settings.weight_decay,
-            adam_b2=0.99,
-            consistent_rms=0.2,
-            muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
+    if settings.relative:
+        update = optax.chain(
+            _descent(settings.kind, 1.0, 0.0),
+            optax.scale_by_param_block_rms(_SMALLEST_SCALE),
+            optax.add_decayed_weights(-settings.weight_decay),
+            optax.scale_by_schedule(schedule),
         )
+    else:
+        update = _descent(settings.kind, schedule, settings.weight_decay)
     return optax.chain(optax.clip_by_global_norm(settings.clip) if settings.clip else optax.identity(), update)
+
+
+def _descent(kind: str, rate: optax.ScalarOrSchedule, decay: float) -> optax.GradientTransformation:
+    if kind == "adamw":
+        return optax.adamw(rate, weight_decay=decay)
+    return optax.contrib.muon(
+        rate,
+        weight_decay=decay,
+        adam_b2=0.99,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
+    )
 
 
 def _as_matrix(param: Any) -> optax.contrib.MuonDimensionNumbers | None:

@@ -74,7 +74,8 @@ def starting_state(
     saved = from_dict(TrainConfig, record["config"], str(workdir))
     current = dataclasses.replace(config, model=saved.model) if config.init else config
     changes = differences(to_dict(saved), to_dict(current))
-    if refused := [change for change in changes if change.startswith(("model.", "init ", "optimizer.kind "))]:
+    fixed = ("model.", "init ", "optimizer.kind ", "optimizer.relative ")
+    if refused := [change for change in changes if change.startswith(fixed)]:
         raise InputError(f"{workdir}: cannot resume, since {'; '.join(refused)}. Use another work folder")
     shapes = jax.eval_shape(lambda weights: new_state(weights, optimizer), zero_weights(saved.model))
     return checkpoints.restore(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)), changes

@@ -1,0 +1,58 @@
+"""A last stage without weights, not in the paper: it checks each match against its neighbours and the pixels."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from eloftr_jax.model.config import CELL
+from eloftr_jax.model.neighbours import Affine, fit_affine, match_grid, neighbourhood
+from eloftr_jax.model.patches import Aligned, Surface, align_patches
+from eloftr_jax.ops.chunks import map_leading
+
+_CHUNK = 256
+# Puts the confidence near the share of matches within 2 px, on synthetic pairs.
+_ODDS = 0.1
+
+
+class _Round(NamedTuple):
+    tolerances: tuple[float, ...]  # of the affine fit
+    radius: int  # and the rest, of the patches
+    spacing: float
+    steps: int
+
+
+# The first reaches far. The second has better maps, since it fits them to aligned points.
+_ROUNDS = _Round((16, 8, 5), 4, 2.0, 3), _Round((3, 2), 6, 1.0, 2)
+
+
+def align_matches(
+    image0: Surface, image1: Surface, points: Float[Array, "n 4"], valid: Bool[Array, " n"], count: Int[Array, ""]
+) -> tuple[Float[Array, "n 2"], Float[Array, " n"]]:
+    """For one pair: better points 1, and a confidence in [0, 1).
+
+    `points` holds (x0, y0, x1, y1), with at most one match to a cell, all within the first `count` rows.
+    """
+    cells = image0.pixels.shape[0] // CELL, image0.pixels.shape[1] // CELL
+
+    def run(
+        settings: _Round, grid: Array, index: Array, points: Array, start: Affine | None, slots: Int[Array, " k"]
+    ) -> tuple[Affine, Float[Array, "1 k 1"], Aligned]:
+        start = jax.tree.map(lambda x: x[slots], start)
+        affine, support = fit_affine(neighbourhood(grid, index[slots]), start, settings.tolerances)
+        aligned = align_patches(image0, image1, points[slots], affine, *settings[1:])
+        return jax.tree.map(lambda x: x[None], (affine, support, aligned))
+
+    weight, affine = valid.astype(points.dtype), None
+    for settings in _ROUNDS:
+        work = partial(run, settings, *match_grid(points, weight, cells), points, affine)
+        affine, support, aligned = jax.tree.map(lambda x: x[0], map_leading(work, count, len(points), _CHUNK))
+        points = jnp.concatenate([points[:, :2], aligned.points1], axis=1)
+        weight = valid * (jnp.clip(aligned.correlation, 0.05, 1) ** 4 * (support + 0.1) / (support + 5))[:, 0]
+
+    odds = _ODDS * support[:, 0]
+    doubt = ((1.02 - aligned.correlation) * aligned.slack)[:, 0]
+    inside = ((aligned.points1 >= 0) & (aligned.points1 <= image1.size[::-1] - 1)).all(axis=1)
+    return aligned.points1, jnp.where(valid & inside, odds / jnp.where(valid, odds + doubt, 1), 0)
