@@ -1,5 +1,5 @@
 import sys
 
-from eloftr_jax.cli.main import main
+from eloftr_jax.cli.main import as_process
 
-sys.exit(main())
+sys.exit(as_process())

@@ -35,6 +35,7 @@ class Matcher:
         precision: "bfloat16" is for speed on accelerators. Scores and coordinates stay float32.
         preset: settings that a checkpoint needs but does not hold: "matchanything".
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
+        align: check and polish the network's matches against the pixels. None asks the weights.
         search: also try quarter turns and halved images, and keep the best. Up to 12 times the work.
         exif: turn photos upright, as a viewer shows them.
         cache_bytes: the memory in which `match_many` keeps images' features for later pairs.
@@ -51,6 +52,7 @@ class Matcher:
         precision: Precision = "float32",
         preset: str | None = None,
         npe: int | None = None,
+        align: bool | None = None,
         search: bool = False,
         exif: bool = True,
         cache_bytes: int = 2**31,
@@ -66,10 +68,11 @@ class Matcher:
         weights = fuse(weights) if isinstance(weights, Weights) else load_weights(weights, preset=preset)
         variant = weights.config.effective(variant)
         changes: dict[str, Any] = {} if npe is None else {"position_size": npe or None}
-        self.threshold = weights.config.default_threshold(variant) if threshold is None else float(threshold)
-        if in_config := variant == "full" and not weights.config.mutual:
-            changes["threshold"] = self.threshold
-        self.weights = Weights(dataclasses.replace(weights.config, **changes), weights.variables)
+        config = dataclasses.replace(weights.config, **changes, align=weights.config.align if align is None else align)
+        self.threshold = config.default_threshold(variant) if threshold is None else float(threshold)
+        if in_config := variant == "full" and not config.mutual:
+            config = config.with_threshold(variant, self.threshold)
+        self.weights = Weights(config, weights.variables)
         self.variant, self.precision, self.max_size, self.max_matches = variant, precision, int(max_size), max_matches
         self._search, self._exif, self._cache_bytes = search, exif, cache_bytes
         self._runner = Runner(self.weights, variant, None if in_config else self.threshold, precision)

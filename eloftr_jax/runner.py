@@ -2,20 +2,22 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from eloftr_jax import programs
 from eloftr_jax.images import Grey
 from eloftr_jax.matches import Matches, without_padding
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.features import Pyramid
 from eloftr_jax.model.functional import Weights, encode, match_encoded
 from eloftr_jax.model.matching import PaddedMatches
-from eloftr_jax.ops import compiler
+from eloftr_jax.ops.padding import Extent
 
 Shape = tuple[int, ...]
 
@@ -58,24 +60,23 @@ class Runner:
         if not (all(p.size is None for p in pyramids) and _admit(self._exact_pairs, (image0.shape, image1.shape))):
             bucket = _bucket(tuple(map(max, image0.shape, image1.shape)))
             pyramids = _pad(pyramids[0], image0.shape, bucket), _pad(pyramids[1], image1.shape, bucket)
-        found = _match_encoded()(self._weights, *pyramids, variant=self._variant, threshold=self._threshold)
-        return without_padding(found, 0)
+        found = programs.call(_match, self._weights, pyramids, self._threshold, variant=self._variant)
+        return without_padding(PaddedMatches(**found), 0)
 
     def _encode(self, image: Grey) -> Pyramid:
-        if _admit(self._exact_images, image.shape):
-            return _encode()(self._weights, image[None], precision=self._precision)
-        padded = np.pad(image, [(0, b - side) for b, side in zip(_bucket(image.shape), image.shape, strict=True)])
-        return _encode()(self._weights, padded[None], np.array([image.shape], np.int32), precision=self._precision)
+        size = None
+        if not _admit(self._exact_images, image.shape):
+            size = np.array([image.shape], np.int32)
+            image = np.pad(image, [(0, b - side) for b, side in zip(_bucket(image.shape), image.shape, strict=True)])
+        return Pyramid(**programs.call(_encode, self._weights, image[None], size, precision=self._precision))
 
 
-@cache
-def _encode() -> Callable[..., Pyramid]:
-    return jax.jit(encode, static_argnames="precision", compiler_options=compiler.options())
+def _encode(weights: Weights, image: jax.Array, size: Extent, precision: Precision) -> dict[str, Any]:
+    return encode(weights, image, size, precision=precision)._asdict()
 
 
-@cache
-def _match_encoded() -> Callable[..., PaddedMatches]:
-    return jax.jit(match_encoded, static_argnames="variant", compiler_options=compiler.options())
+def _match(weights: Weights, pyramids: Sequence[Pyramid], threshold: float | None, variant: Variant) -> dict[str, Any]:
+    return vars(match_encoded(weights, *pyramids, variant=variant, threshold=threshold))
 
 
 def _admit(exact: set[object], shape: object) -> bool:

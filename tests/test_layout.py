@@ -5,7 +5,7 @@ from tests.helpers import ROOT
 # Each part may import from those before it.
 ORDER = [
     *("errors", "ops", "model", "io", "geometry", "printing", "prefetch", "hosts", "images", "drawing", "matches"),
-    *("verification", "weights", "data", "fitting", "search", "runner", "matcher"),
+    *("verification", "weights", "data", "fitting", "search", "programs", "runner", "matcher"),
     *("training", "functional", "evaluation", "sfm", "benchmark", "export", "cli", "__init__", "__main__"),
 ]
 

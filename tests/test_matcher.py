@@ -5,7 +5,7 @@ import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax import InputError, Matcher, functional, runner
+from eloftr_jax import InputError, Matcher, functional, programs, runner
 from eloftr_jax.fitting import fit_pixels, network_size
 from eloftr_jax.geometry import resize_matrix, transform
 from eloftr_jax.matches import agreement, without_padding
@@ -27,9 +27,24 @@ def test_matches_are_many_and_sub_pixel(found):
     assert all(isinstance(x, np.ndarray) and x.dtype == np.float32 for x in vars(found).values())
 
 
-def test_images_of_network_size_arrive_untouched(matcher, found):
+def test_images_of_network_size_arrive_untouched_and_their_matches_leave_so(monkeypatch, matcher):
+    calls, call = [], programs.call
+
+    def record(function, weights, inputs, *rest, **static):
+        calls.append((inputs, call(function, weights, inputs, *rest, **static)))
+        return calls[-1][1]
+
+    monkeypatch.setattr(programs, "call", record)
+    found = matcher.match(IMAGE0, IMAGE1)
+    (seen0, _), (seen1, _), (_, raw) = calls
+    np.testing.assert_array_equal([seen0[0], seen1[0]], np.array([IMAGE0, IMAGE1]) / np.float32(255))
+    assert_same(found, without_padding(functional.PaddedMatches(**raw), 0))
+
+
+def test_the_functional_api_gives_the_same_matches(matcher, found):
     direct = functional.match(matcher.weights, IMAGE0[None] / np.float32(255), IMAGE1[None] / np.float32(255))
-    assert agreement(found, without_padding(direct, 0), tolerance=1e-3) == 1
+    # Another program rounds differently, which can tip a near tie.
+    assert agreement(found, without_padding(direct, 0), tolerance=1e-3) >= 0.995
 
 
 def test_paths_colour_and_arrays_agree(tmp_path, matcher, found):
@@ -37,8 +52,14 @@ def test_paths_colour_and_arrays_agree(tmp_path, matcher, found):
     assert_same(matcher.match(str(tmp_path / "0.png"), photo(SIZE, *-SHIFT)), found)
 
 
+def test_the_optimised_variant_with_alignment(found):
+    fast = Matcher(variant="opt").match(IMAGE0, IMAGE1)
+    assert len(fast) > 0.7 * len(found)
+    assert np.mean(errors(fast) < 1) > 0.98
+
+
 def test_the_optimised_variant():
-    fast = Matcher(variant="opt")
+    fast = Matcher(variant="opt", align=False)
     found = fast.match(IMAGE0, IMAGE1)
     assert len(found) > 500
     assert np.mean(errors(found) < 2) > 0.95

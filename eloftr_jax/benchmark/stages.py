@@ -14,7 +14,7 @@ import numpy as np
 from eloftr_jax.benchmark.seeded import shifted_pair
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, encode, match
-from eloftr_jax.model.matching import match_cells, refine_matches
+from eloftr_jax.model.matching import align, match_cells, refine_matches
 from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.ops import compiler
 
@@ -55,7 +55,9 @@ def time_stages(
     x = measure("Coarse feature transformation", network("transform"), weights, x)
     x = measure("Fine feature fusion", network("fuse_fine"), weights, x)
     cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
-    measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
+    found = measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
+    if config.align:
+        measure("Alignment", partial(align, threshold=config.align_threshold), *x, found)
     found = measure("All, as one program", partial(match, variant=variant, precision=precision), weights, *images)
     timings[2:4] = timings[3], timings[2]  # The paper's order.
     return timings, float(found.valid.sum() / batch)

@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     device, (width, height) = jax.local_devices()[0].device_kind, args.size
     print(f"{device}, {width}x{height}, batch {args.batch}, {args.variant}, {args.precision}: {matches:.0f} matches")
     print(format_table(["Stage", "ms a pair", "compile (s)", "program memory (MB)"], timings))
-    print(f"Peak memory, with all six programs and their results: {peak_bytes() / 1e9:.2f} GB")
+    print(f"Peak memory, with all these programs and their results: {peak_bytes() / 1e9:.2f} GB")
     if args.json:
         settings = {name: getattr(args, name) for name in ("weights", "size", "batch", "variant", "precision")}
         results = {

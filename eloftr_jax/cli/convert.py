@@ -1,8 +1,10 @@
 """Convert a checkpoint to our format, or back to the authors' or Hugging Face's."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 
+from eloftr_jax.cli.options import add_align_option
 from eloftr_jax.errors import InputError
 
 
@@ -16,8 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--fuse", action="store_true", help="store the smaller inference form, without batch norm")
     parser.add_argument("--preset", choices=["matchanything"], help="settings to store with the weights")
-    parser.add_argument("--threshold", type=float, help="a default threshold to store, for the full variant")
-    parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant")
+    parser.add_argument("--threshold", type=float, help="a default threshold to store")
+    parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant without alignment")
+    add_align_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -30,8 +33,10 @@ def run(args: argparse.Namespace) -> None:
 
     if args.output.resolve() == Path(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
-    weights = load_weights(args.input, fused=args.fuse, preset=args.preset)
-    config = weights.config.with_threshold("full", args.threshold).with_threshold("opt", args.opt_threshold)
+    weights = load_weights(args.input, fused=args.fuse, preset=args.preset, align=args.align)
+    config = weights.config.with_threshold("full", args.threshold)
+    if args.opt_threshold is not None:
+        config = dataclasses.replace(config, opt_threshold=args.opt_threshold)
     weights = Weights(config, weights.variables)
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")
     if target == "reference":

@@ -56,7 +56,8 @@ def run(args: argparse.Namespace) -> None:
 
     output = args.output or Path("runs") / args.task
     options = {name: getattr(args, name) for name in ("variant", "precision", "threshold", "batch_size")}
-    results = evaluate(pairs, load_weights(args.weights, preset=args.preset), protocol, output, **options)
+    weights = load_weights(args.weights, preset=args.preset, align=args.align)
+    results = evaluate(pairs, weights, protocol, output, **options)
     results["settings"] |= {"task": args.task, "weights": args.weights or "bundled"}
     if hosts.is_first():
         write_text(args.json or output / "results.json", json.dumps(results, indent=1))

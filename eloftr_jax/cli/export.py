@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.model.functional import Weights
     from eloftr_jax.weights.load import load_weights
 
-    weights = load_weights(args.weights, preset=args.preset)
+    weights = load_weights(args.weights, preset=args.preset, align=args.align)
     weights = Weights(weights.config.with_threshold(args.variant, args.threshold), weights.variables)
     options = weights, args.size, args.batch, args.variant
     write_bytes(args.output, export_onnx(*options) if onnx else export_jax(*options, args.precision))

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import importlib.metadata
 import io
@@ -13,6 +14,14 @@ from pathlib import Path
 from eloftr_jax.errors import InputError
 
 COMMANDS = ("demo", "match", "convert", "prepare", "train", "eval", "reconstruct", "localize", "benchmark", "export")
+
+
+def as_process() -> int:
+    """`main`, without the garbage collector's many passes over JAX's modules as they load, and again at exit."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

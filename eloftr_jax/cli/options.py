@@ -15,7 +15,13 @@ def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
     group.add_argument("--variant", choices=["full", "opt"], default="full", help="opt skips the dual softmax")
     group.add_argument("--precision", choices=["float32", "bfloat16"], default="float32")
     group.add_argument("--threshold", type=float, help="the least confidence to keep (default: the weights' own)")
+    add_align_option(group)
     return group
+
+
+def add_align_option(parser: argparse._ActionsContainer) -> None:
+    text = "check and polish matches against the pixels (default: as the weights say)"
+    parser.add_argument("--align", action=argparse.BooleanOptionalAction, help=text)
 
 
 def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -> None:
@@ -29,7 +35,7 @@ def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -
 def make_matcher(args: argparse.Namespace, **extra: Any) -> "Matcher":
     from eloftr_jax.matcher import Matcher
 
-    names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "search")
+    names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "align", "search")
     return Matcher(args.weights, **{name: getattr(args, name) for name in names}, **extra)
 
 

@@ -60,7 +60,11 @@ def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.
     focal, zoom = max(size) * rng.uniform(1.3, 3.5), config.zoom ** _spread(config, rng)
     # Tilts are mostly about an upright axis, as when walking past a wall.
     axis = turn(2, rng.uniform(-180, 180) if rng.random() < 0.5 else rng.normal(0, 10))
-    tilt, roll, lead = config.tilt * _spread(config, rng), config.rotation * _spread(config, rng), rng.uniform(-0.2, 0.2)
+    tilt, roll, lead = (
+        config.tilt * _spread(config, rng),
+        config.rotation * _spread(config, rng),
+        rng.uniform(-0.2, 0.2),
+    )
     views = []
     for share, scale in ((lead, min(zoom**0.75, zoom**0.25)), (1.0, min(zoom**-0.75, zoom**-0.25))):
         R = turn(2, roll * (share == 1) + rng.normal(0, 2)) @ axis @ turn(1, tilt * share) @ axis.T

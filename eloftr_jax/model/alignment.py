@@ -35,11 +35,11 @@ def align_matches(
 
     `points` holds (x0, y0, x1, y1), with at most one match to a cell, all within the first `count` rows.
     """
-    cells = image0.pixels.shape[0] // CELL, image0.pixels.shape[1] // CELL
+    cells = image0.corners.shape[0] // CELL, image0.corners.shape[1] // CELL
 
     def run(
         settings: _Round, grid: Array, index: Array, points: Array, start: Affine | None, slots: Int[Array, " k"]
-    ) -> tuple[Affine, Float[Array, "1 k 1"], Aligned]:
+    ) -> tuple[Affine, Array, Aligned]:
         start = jax.tree.map(lambda x: x[slots], start)
         affine, support = fit_affine(neighbourhood(grid, index[slots]), start, settings.tolerances)
         aligned = align_patches(image0, image1, points[slots], affine, *settings[1:])

@@ -1,7 +1,7 @@
 """What a network is (`ModelConfig`) and how it is run (`Mode`). Both are hashable."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from eloftr_jax.errors import InputError, require
 
@@ -78,8 +78,9 @@ class ModelConfig:
     # The authors read stage 2's 3x3 one pixel up and left of the match. Their weights need that.
     off_centre_subpixel: bool = True
     # Not in the paper: align every mutual match's patches, under the affine map that its neighbours agree on.
-    # Both thresholds then apply to that stage's confidence, which is in [0, 1).
     align: bool = False
+    # That stage has its own confidence, in [0, 1), and this threshold on it replaces the other two.
+    align_threshold: float = 0.3
 
     ablation: Ablation = Ablation()
 
@@ -108,16 +109,15 @@ class ModelConfig:
         return variant if self.ablation.dual_softmax else "opt"
 
     def with_threshold(self, variant: Variant, threshold: float | None) -> "ModelConfig":
-        if threshold is None:
-            return self
-        return (
-            replace(self, threshold=threshold)
-            if self.effective(variant) == "full"
-            else replace(self, opt_threshold=threshold)
-        )
+        changes: dict[str, Any] = {} if threshold is None else {self._threshold_field(variant): threshold}
+        return replace(self, **changes)
 
     def default_threshold(self, variant: Variant) -> float:
-        return self.threshold if self.effective(variant) == "full" else self.opt_threshold
+        return getattr(self, self._threshold_field(variant))
+
+    def _threshold_field(self, variant: Variant) -> str:
+        own = "threshold" if self.effective(variant) == "full" else "opt_threshold"
+        return "align_threshold" if self.align else own
 
 
 @dataclass(frozen=True)

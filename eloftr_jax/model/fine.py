@@ -1,12 +1,15 @@
 """Fine feature fusion: transformed coarse features, merged down the pyramid to half resolution."""
 
 import flax.linen as nn
+import jax
 from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.features import Pyramid
+from eloftr_jax.model.fine_strips import fusion_in_strips
 from eloftr_jax.model.layers import BatchNorm, Conv3x3, Linear, leaky_relu, rematerialised
 from eloftr_jax.ops import padding
+from eloftr_jax.ops.conv import suits_winograd
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.resize import upsample
 
@@ -30,6 +33,22 @@ class FusionStage(nn.Module):
         return Conv3x3(self.width, self.mode, name="output")(padding.clear(leaky_relu(x), extent))
 
 
+class TunedFusionStage(FusionStage):
+    """The same function of the same weights, in strips where that is faster."""
+
+    def __call__(
+        self, x: Float[Array, "b h w c"], lateral: Float[Array, "b 2*h 2*w l"], extent: Extent
+    ) -> Float[Array, "b 2*h 2*w o"]:
+        if not self.fused or self.mode.train or self.is_initializing() or not suits_winograd(x):
+            return super().__call__(x, lateral, extent)
+        whole = FusionStage(self.width, self.fused, self.mode, parent=None)
+        return jax.lax.platform_dependent(
+            *(self.variables["params"], x, lateral, extent),
+            cpu=fusion_in_strips,
+            default=lambda params, *inputs: whole.apply({"params": params}, *inputs),
+        )
+
+
 class FineFusion(nn.Module):
     config: ModelConfig
     mode: Mode
@@ -38,7 +57,7 @@ class FineFusion(nn.Module):
     def __call__(self, pyramid: Pyramid) -> Float[Array, "b h/2 w/2 c"]:
         """The last doubling, to full resolution, is left to the windows that need it."""
         widths, fused = self.config.fine_widths, self.config.fused
-        stage = rematerialised(FusionStage, self.mode)
+        stage = rematerialised(TunedFusionStage, self.mode)
         x = Linear(widths[0], name="coarse")(pyramid.coarse * pyramid.coarse.shape[-1] ** -0.5)
         x = stage(widths[1], fused, self.mode, name="quarter")(x, pyramid.quarter, padding.shrink(pyramid.size, 4))
         return stage(widths[2], fused, self.mode, name="half")(x, pyramid.half, padding.shrink(pyramid.size, 2))

@@ -82,8 +82,8 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
 def align(d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: float | Float[Array, ""]) -> PaddedMatches:
     if d0.image is None or d1.image is None:
         raise InputError("these features were encoded by weights without `align`; encode the images again")
-    image0 = Surface(d0.image, padding.known(d0.size, d0.image.shape))
-    image1 = Surface(d1.image, padding.known(d1.size, d1.image.shape))
+    image0 = jax.vmap(Surface.of)(d0.image, padding.known(d0.size, d0.image.shape))
+    image1 = jax.vmap(Surface.of)(d1.image, padding.known(d1.size, d1.image.shape))
     points = jnp.concatenate([found.keypoints0, found.keypoints1], axis=-1)
     each_pair = partial(align_matches, count=found.valid.sum(axis=1).max())
     points1, confidence = jax.vmap(each_pair)(image0, image1, points, found.valid)

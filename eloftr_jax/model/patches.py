@@ -16,17 +16,21 @@ _FLAT, _DAMPING = 1e-6, 1e-3
 class Surface(NamedTuple):
     """An image to sample between its pixels."""
 
-    pixels: Float[Array, "h w"]
+    corners: Float[Array, "h w 4"]  # each pixel with the three after it, so that a sample is one read
     size: Int[Array, " 2"]  # (height, width) without the padding
+
+    @classmethod
+    def of(cls, image: Float[Array, "h w"], size: Int[Array, " 2"]) -> "Surface":
+        x = jnp.pad(image, ((0, 1), (0, 1)))
+        return cls(jnp.stack([x[:-1, :-1], x[:-1, 1:], x[1:, :-1], x[1:, 1:]], axis=-1), size)
 
     def __call__(self, x: Float[Array, "m k"], y: Float[Array, "m k"]) -> Float[Array, "m k"]:
         """Bilinear, and clamped at the edges."""
-        width, flat = self.pixels.shape[1], self.pixels.ravel()
-        x, y = jnp.clip(x, 0, self.size[1] - 1.001), jnp.clip(y, 0, self.size[0] - 1.001)
+        x, y = jnp.clip(x, 0, self.size[1] - 1), jnp.clip(y, 0, self.size[0] - 1)
         left, top = jnp.floor(x), jnp.floor(y)
-        index = top.astype(jnp.int32) * width + left.astype(jnp.int32)
-        corners = jnp.stack([flat[:-width - 1], flat[1:-width], flat[width:-1], flat[width + 1 :]], axis=-1)
-        a, b, c, d = jnp.unstack(corners.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False), axis=-1)
+        index = top.astype(jnp.int32) * self.corners.shape[1] + left.astype(jnp.int32)
+        corners = self.corners.reshape(-1, 4).at[index].get(mode="clip", wrap_negative_indices=False)
+        a, b, c, d = jnp.unstack(corners, axis=-1)
         upper, lower = a + (x - left) * (b - a), c + (x - left) * (d - c)
         return fence(upper + (y - top) * (lower - upper))
 

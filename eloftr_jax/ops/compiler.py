@@ -19,7 +19,7 @@ def fence(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
 
 def options() -> dict[str, Any]:
     """For an outermost `jax.jit`. The default CPU schedule starts all that it can at once, in twice the memory."""
-    return {"xla_cpu_enable_concurrency_optimized_scheduler": False} if jax.default_backend() == "cpu" else {}
+    return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if jax.default_backend() == "cpu" else {}
 
 
 def hasty() -> dict[str, Any]:

@@ -16,10 +16,13 @@ _WINOGRAD_FROM = 128
 # Jitted, so that a stack of equal layers is traced once.
 @partial(jax.jit, static_argnames="stride")
 def conv(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stride: int = 1) -> Float[Array, "b y x o"]:
-    tiled = stride == 1 and x.shape[1] % TILE == x.shape[2] % TILE == 0
-    if tiled and x.shape[-1] >= _WINOGRAD_FROM and x.dtype == jnp.float32:
+    if stride == 1 and suits_winograd(x):
         return jax.lax.platform_dependent(x, kernel, cpu=winograd, default=native)
     return native(x, kernel, stride)
+
+
+def suits_winograd(x: Float[Array, "b h w i"], narrowest: int = _WINOGRAD_FROM) -> bool:
+    return x.shape[1] % TILE == x.shape[2] % TILE == 0 and x.shape[-1] >= narrowest and x.dtype == jnp.float32
 
 
 def native(

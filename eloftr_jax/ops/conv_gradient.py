@@ -6,21 +6,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eloftr_jax.ops.conv import native
+from eloftr_jax.ops.conv import native, suits_winograd
 from eloftr_jax.ops.precision import einsum, widen
+from eloftr_jax.ops.winograd import at_once
 
 _PIXELS_AT_ONCE = 500
+# Narrower than for inference, since the kernel's gradient reuses the input's transform.
+_WINOGRAD_FROM = 64
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
 def conv_for_training(
     x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stride: int
 ) -> Float[Array, "b y x o"]:
-    return native(x, kernel, stride)
+    return _forward(x, kernel, stride)[0]
+
+
+def _forward(x: Array, kernel: Array, stride: int) -> tuple[Array, tuple[Array, Array]]:
+    if stride == 1 and suits_winograd(x, _WINOGRAD_FROM):
+        return jax.lax.platform_dependent(x, kernel, cpu=at_once, default=native), (x, kernel)
+    return native(x, kernel, stride), (x, kernel)
 
 
 def _backward(stride: int, saved: tuple[Array, Array], dy: Float[Array, "b y x o"]) -> tuple[Array, Array]:
     def on_cpu(x: Array, kernel: Array, dy: Array) -> tuple[Array, Array]:
+        if stride == 1 and suits_winograd(x, _WINOGRAD_FROM):
+            return at_once(dy, kernel[::-1, ::-1].mT), *jax.vjp(partial(at_once, x), kernel)[1](dy)
         if stride == 1:
             # The barrier stops XLA from folding the flip back into its slow convolution.
             flipped = jax.lax.optimization_barrier(kernel[::-1, ::-1].mT)
@@ -33,7 +44,7 @@ def _backward(stride: int, saved: tuple[Array, Array], dy: Float[Array, "b y x o
     return jax.lax.platform_dependent(*saved, dy, cpu=on_cpu, default=elsewhere)
 
 
-conv_for_training.defvjp(lambda x, kernel, stride: (native(x, kernel, stride), (x, kernel)), _backward)
+conv_for_training.defvjp(_forward, _backward)
 
 
 def _strided_input_gradient(

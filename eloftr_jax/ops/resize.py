@@ -28,6 +28,14 @@ def upsample(x: Float[Array, "b h w c"], factor: int, extent: Extent) -> Float[A
     return grow(grow(x, factor, extent[:, 1], axis=2), factor, extent[:, 0], axis=1)
 
 
+def doubled_rows(
+    x: Float[Array, "b h w c"], top: Int[Array, ""], count: int, extent: Int[Array, "b 2"]
+) -> Float[Array, "b count 2*w c"]:
+    """`count` rows of `upsample(x, 2, extent)` from `top`. Both are even."""
+    rows = jnp.take(x, top // 2 + jnp.arange(-1, count // 2 + 1), axis=1, mode="clip")
+    return _blend(_by_neighbours(rows, 2, extent[:, 1], axis=2), 2, extent[:, 0], axis=1, first=top)
+
+
 def _by_matrix(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int) -> Float[Array, "..."]:
     """One product: the quickest way, forwards and backwards, for the short axes of an aggregated grid."""
     n = x.shape[axis]
@@ -38,13 +46,19 @@ def _by_matrix(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"]
 
 def _by_neighbours(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int) -> Float[Array, "..."]:
     """Three shifted copies: linear in the axis's length, and no gather to differentiate."""
-    n = x.shape[axis]
-    target = jnp.arange(n * factor).reshape(n, factor)
-    padded = jnp.pad(x, [(1, 1) if a == axis else (0, 0) for a in range(4)])
+    return _blend(jnp.pad(x, [(1, 1) if a == axis else (0, 0) for a in range(4)]), factor, length, axis, first=0)
+
+
+def _blend(
+    x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int, first: Int[Array, ""] | int
+) -> Float[Array, "..."]:
+    """`x` has one sample to spare at each end of the axis. The result starts at index `first`."""
+    n = x.shape[axis] - 2
+    target = first + jnp.arange(n * factor).reshape(n, factor)
     terms = []
     for shift in range(3):
         weight = bilinear_weights(target, target // factor + shift - 1, length[:, None, None], factor)
         weight = jnp.expand_dims(weight.astype(x.dtype), (3, 4) if axis == 1 else (1, 4))
-        neighbour = jax.lax.slice_in_dim(padded, shift, shift + n, axis=axis)
+        neighbour = jax.lax.slice_in_dim(x, shift, shift + n, axis=axis)
         terms.append(weight * jnp.expand_dims(neighbour, axis + 1))
     return fence(terms[0] + terms[1] + terms[2]).reshape(*x.shape[:axis], n * factor, *x.shape[axis + 1 :])

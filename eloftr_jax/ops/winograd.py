@@ -11,7 +11,7 @@ from eloftr_jax.ops.precision import einsum
 
 TILE, _SPAN = 4, 6
 # Strips of about this many input values bound the scratch memory, and keep the products large.
-_STRIP_VALUES = 2_600_000
+_STRIP_VALUES = 1_300_000
 # These points round less in float32 than the textbook's 0, 1, -1, 2, -2.
 _POINTS = np.array([0, 1, -1, 0.5, -2])
 
@@ -30,12 +30,10 @@ _OUTPUT = np.kron(_powers(TILE), _powers(TILE)).T
 def winograd(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h w o"]:
     """Stride 1, with one pixel of zero padding. The sides must be multiples of 4."""
     batch, height, width, inputs = x.shape
-    spread = einsum("pk,kn->pn", jnp.asarray(_KERNEL, x.dtype), kernel.reshape(9, -1).astype(x.dtype))
-    spread = spread.reshape(_SPAN**2, inputs, -1)
-    strips = -(-x.size // _STRIP_VALUES)
-    rows = -(-height // (TILE * strips)) * TILE
+    rows = strip_rows(height, batch * width, inputs)
     if rows == height:
-        return _convolve(jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), spread)
+        return at_once(x, kernel)
+    wide = spread(kernel.astype(x.dtype))
 
     def add_strip(index: Array, y: Float[Array, "b h w o"]) -> Float[Array, "b h w o"]:
         top = jnp.minimum(index * rows, height - rows)
@@ -43,18 +41,36 @@ def winograd(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Flo
         real = jnp.clip(wanted, 0, height - 1)
         strip = jnp.where((wanted == real)[:, None, None], jnp.take(x, real, axis=1, mode="clip"), 0)
         strip = jnp.pad(strip, ((0, 0), (0, 0), (1, 1), (0, 0)))
-        return jax.lax.dynamic_update_slice_in_dim(y, _convolve(strip, spread), top, axis=1)
+        return jax.lax.dynamic_update_slice_in_dim(y, convolve(strip, wide), top, axis=1)
 
     return jax.lax.fori_loop(
         0, -(-height // rows), add_strip, jnp.zeros((batch, height, width, kernel.shape[-1]), x.dtype)
     )
 
 
-def _convolve(x: Float[Array, "b h+2 w+2 i"], spread: Float[Array, "36 i o"]) -> Float[Array, "b h w o"]:
+def at_once(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h w o"]:
+    """`winograd` without strips, whose gradient is the faster."""
+    return convolve(jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), spread(kernel.astype(x.dtype)))
+
+
+def strip_rows(height: int, pixels_per_row: int, channels: int) -> int:
+    """The whole number of tiles, in rows, that covers `height` in strips of a good size with the least left over."""
+    fewest = -(-height * pixels_per_row * channels // _STRIP_VALUES)
+    choices = [-(-height // (TILE * strips)) * TILE for strips in range(fewest, fewest * 3 // 2 + 1)]
+    return min(choices, key=lambda rows: -height % rows)
+
+
+def spread(kernel: Float[Array, "3 3 i o"]) -> Float[Array, "36 i o"]:
+    wide = einsum("pk,kn->pn", jnp.asarray(_KERNEL, kernel.dtype), kernel.reshape(9, -1))
+    return wide.reshape(_SPAN**2, *kernel.shape[2:])
+
+
+def convolve(x: Float[Array, "b h+2 w+2 i"], wide: Float[Array, "36 i o"]) -> Float[Array, "b h w o"]:
+    """Without padding, by a kernel that `spread` has transformed."""
     batch, down, across = len(x), x.shape[1] // TILE, x.shape[2] // TILE
     x = _mix([x[:, i : i + TILE * down : TILE] for i in range(_SPAN)])
     x = _mix([x[:, :, :, i : i + TILE * across : TILE] for i in range(_SPAN)])
-    y = einsum("pti,pio->pto", x.reshape(_SPAN**2, -1, x.shape[-1]), spread)
+    y = einsum("pti,pio->pto", x.reshape(_SPAN**2, -1, x.shape[-1]), wide)
     y = einsum("qp,pn->qn", jnp.asarray(_OUTPUT, y.dtype), y.reshape(_SPAN**2, -1))
     y = y.reshape(TILE, TILE, batch, down, across, -1).transpose(2, 3, 1, 4, 0, 5)
     return y.reshape(batch, TILE * down, TILE * across, -1)

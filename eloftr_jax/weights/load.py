@@ -18,13 +18,17 @@ from eloftr_jax.weights.torch_file import read_torch
 BUNDLED = Path(__file__).with_name("bundled.safetensors")
 
 # Settings that belong to a checkpoint but are not stored in it.
-PRESETS: dict[str, dict[str, Any]] = {"matchanything": {"threshold": 0.1, "position_size": 832, "mutual": False}}
+PRESETS: dict[str, dict[str, Any]] = {
+    "matchanything": {"threshold": 0.1, "position_size": 832, "mutual": False, "align": False}
+}
 
 
-def load_weights(source: PathLike | None = None, *, fused: bool = True, preset: str | None = None) -> Weights:
+def load_weights(
+    source: PathLike | None = None, *, fused: bool = True, preset: str | None = None, align: bool | None = None
+) -> Weights:
     """`source` is a file, a folder or a Hugging Face hub id; None or "bundled" is the bundled weights.
 
-    With `fused=False` the weights keep the form that they were stored in.
+    With `fused=False` the weights keep the form that they were stored in. `align` overrides their config's.
     """
     if preset is not None and preset not in PRESETS:
         raise InputError(f"unknown preset {preset}; choose from {', '.join(PRESETS)}")
@@ -33,8 +37,8 @@ def load_weights(source: PathLike | None = None, *, fused: bool = True, preset: 
         path = huggingface.download(source)
         preset = preset or next((name for name in PRESETS if name in source.lower()), None)
     weights = _read_folder(path) if path.is_dir() else _read_file(path)
-    if preset:
-        weights = Weights(dataclasses.replace(weights.config, **PRESETS[preset]), weights.variables)
+    changes = (PRESETS[preset] if preset else {}) | ({} if align is None else {"align": align})
+    weights = Weights(dataclasses.replace(weights.config, **changes), weights.variables)
     return fuse(weights) if fused else weights
 
 

@@ -37,9 +37,9 @@ def test_only_a_cpu_takes_winograd(platform, uses_native):
     assert ("stablehlo.convolution" in text) == uses_native
 
 
-@pytest.mark.parametrize("stride", [1, 2])
-def test_the_training_convolution_has_the_native_gradients(stride):
-    x, kernel = normal(2, 24, 20, 3), normal(3, 3, 3, 5)
+@pytest.mark.parametrize(("stride", "inputs"), [(1, 3), (2, 3), (1, 64)])
+def test_the_training_convolution_has_the_native_gradients(stride, inputs):
+    x, kernel = normal(2, 24, 20, inputs), normal(3, 3, inputs, 5)
     assert_same_function(lambda x, k: conv_for_training(x, k, stride), lambda x, k: native(x, k, stride), x, kernel)
 
 

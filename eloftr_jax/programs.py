@@ -1,0 +1,67 @@
+"""`jax.jit` for a CPU process that is short-lived. JAX's compile cache skips compiling; this skips tracing too."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable, Hashable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import flax
+import jax
+
+from eloftr_jax.errors import InputError
+from eloftr_jax.io.files import read_bytes, write_bytes
+from eloftr_jax.ops import compiler
+
+VERSION = 1
+
+
+def call(function: Callable[..., Any], *args: Any, **static: Hashable) -> Any:
+    """`function` takes pytrees and `static` keywords, and returns arrays in plain tuples, lists or dicts."""
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in map(jax.typeof, leaves))
+    return _program(function, structure, types, tuple(static.items()))(*leaves)
+
+
+@cache
+def _program(
+    function: Callable[..., Any],
+    structure: Any,
+    types: tuple[jax.ShapeDtypeStruct, ...],
+    static: tuple[tuple[str, Hashable], ...],
+) -> Callable[..., Any]:
+    def flat(*leaves: jax.Array) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves), **dict(static))
+
+    jit = partial(jax.jit, compiler_options=compiler.options())
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not folder or "://" in folder or jax.default_backend() != "cpu":
+        return jit(flat)
+
+    versions = VERSION, jax.__version__, flax.__version__, jax.config.values["jax_enable_x64"], _source_digest()
+    key = repr((versions, function.__qualname__, structure, types, static))
+    path = Path(folder) / f"eloftr-{hashlib.sha256(key.encode()).hexdigest()}.traced"
+    traced = _read(path)
+    if traced is None:
+        traced = bytes(jax.export.export(jax.jit(flat))(*types).serialize())
+        with contextlib.suppress(InputError):  # A full or read-only cache only costs time.
+            write_bytes(path, hashlib.sha256(traced).digest() + traced)
+    return jit(jax.export.deserialize(bytearray(traced)).call)
+
+
+def _read(path: Path) -> bytes | None:
+    """None if the file is missing or damaged."""
+    try:
+        data = read_bytes(path)
+    except InputError:
+        return None
+    return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
+
+
+@cache
+def _source_digest() -> str:
+    """An edit to the model must not find the old programs."""
+    package = Path(__file__).parent
+    paths = sorted([*package.glob("*.py"), *package.glob("model/*.py"), *package.glob("ops/*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
