@@ -33,14 +33,12 @@ class FusionStage(nn.Module):
         return Conv3x3(self.width, self.mode, name="output")(padding.clear(leaky_relu(x), extent))
 
 
-class TunedFusionStage(FusionStage):
-    """The same function of the same weights, in strips where that is faster."""
+class StreamedFusionStage(FusionStage):
+    """The same function of a fused stage's weights, in strips on a CPU."""
 
     def __call__(
         self, x: Float[Array, "b h w c"], lateral: Float[Array, "b 2*h 2*w l"], extent: Extent
     ) -> Float[Array, "b 2*h 2*w o"]:
-        if not self.fused or self.mode.train or self.is_initializing() or not suits_winograd(x):
-            return super().__call__(x, lateral, extent)
         whole = FusionStage(self.width, self.fused, self.mode, parent=None)
         return jax.lax.platform_dependent(
             *(self.variables["params"], x, lateral, extent),
@@ -57,7 +55,11 @@ class FineFusion(nn.Module):
     def __call__(self, pyramid: Pyramid) -> Float[Array, "b h/2 w/2 c"]:
         """The last doubling, to full resolution, is left to the windows that need it."""
         widths, fused = self.config.fine_widths, self.config.fused
-        stage = rematerialised(TunedFusionStage, self.mode)
+        may_stream = fused and not self.mode.train and not self.is_initializing()
         x = Linear(widths[0], name="coarse")(pyramid.coarse * pyramid.coarse.shape[-1] ** -0.5)
-        x = stage(widths[1], fused, self.mode, name="quarter")(x, pyramid.quarter, padding.shrink(pyramid.size, 4))
-        return stage(widths[2], fused, self.mode, name="half")(x, pyramid.half, padding.shrink(pyramid.size, 2))
+        for name, stride, width in (("quarter", 4, widths[1]), ("half", 2, widths[2])):
+            stage = rematerialised(StreamedFusionStage if may_stream and suits_winograd(x) else FusionStage, self.mode)
+            x = stage(width, fused, self.mode, name=name)(
+                x, getattr(pyramid, name), padding.shrink(pyramid.size, stride)
+            )
+        return x

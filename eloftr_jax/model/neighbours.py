@@ -45,14 +45,17 @@ class Neighbourhood(NamedTuple):
 
 
 def match_grid(
-    points: Float[Array, "n 4"], weight: Float[Array, " n"], cells: tuple[int, int]
-) -> tuple[Float[Array, "rows columns 5"], Int[Array, " n"]]:
+    points: Float[Array, "b n 4"], weight: Float[Array, "b n"], cells: tuple[int, int]
+) -> tuple[Float[Array, "b rows columns 5"], Int[Array, "b n"]]:
     """Each match's (x0, y0, x1, y1, weight) at its cell of image 0, within an empty margin; and its flat index."""
     rows, columns = cells[0] + 2 * _RADIUS, cells[1] + 2 * _RADIUS
-    column, row = jnp.unstack(jnp.floor(points[:, :2] / CELL + 0.5).astype(jnp.int32) + _RADIUS, axis=1)
-    entries = jnp.where(weight[:, None] > 0, jnp.column_stack([points, weight]), 0)
+    column, row = jnp.unstack(jnp.floor(points[..., :2] / CELL + 0.5).astype(jnp.int32) + _RADIUS, axis=-1)
     index = row * columns + column
-    return jnp.zeros((rows * columns, 5), entries.dtype).at[index].add(entries).reshape(rows, columns, 5), index
+    entries = jnp.where(weight[..., None] > 0, jnp.concatenate([points, weight[..., None]], axis=-1), 0)
+    # One flat scatter, since ONNX has no batched one.
+    flat = (index + rows * columns * jnp.arange(len(points))[:, None]).ravel()
+    grid = jnp.zeros((len(points) * rows * columns, 5), entries.dtype).at[flat].add(entries.reshape(-1, 5))
+    return grid.reshape(-1, rows, columns, 5), index
 
 
 def neighbourhood(grid: Float[Array, "rows columns 5"], index: Int[Array, " m"]) -> Neighbourhood:

@@ -33,7 +33,7 @@ def doubled_rows(
 ) -> Float[Array, "b count 2*w c"]:
     """`count` rows of `upsample(x, 2, extent)` from `top`. Both are even."""
     rows = jnp.take(x, top // 2 + jnp.arange(-1, count // 2 + 1), axis=1, mode="clip")
-    return _blend(_by_neighbours(rows, 2, extent[:, 1], axis=2), 2, extent[:, 0], axis=1, first=top)
+    return _blend(_by_neighbours(rows, 2, extent[:, 1], axis=2), 2, extent[:, 0], axis=1, first=top // 2)
 
 
 def _by_matrix(x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int) -> Float[Array, "..."]:
@@ -52,12 +52,13 @@ def _by_neighbours(x: Float[Array, "b h w c"], factor: int, length: Int[Array, "
 def _blend(
     x: Float[Array, "b h w c"], factor: int, length: Int[Array, " b"], axis: int, first: Int[Array, ""] | int
 ) -> Float[Array, "..."]:
-    """`x` has one sample to spare at each end of the axis. The result starts at index `first`."""
+    """`x` has one sample to spare at each end of the axis. The others start at index `first`."""
     n = x.shape[axis] - 2
-    target = first + jnp.arange(n * factor).reshape(n, factor)
+    source = first + jnp.arange(n)[:, None]
+    target = factor * source + jnp.arange(factor)
     terms = []
     for shift in range(3):
-        weight = bilinear_weights(target, target // factor + shift - 1, length[:, None, None], factor)
+        weight = bilinear_weights(target, source + shift - 1, length[:, None, None], factor)
         weight = jnp.expand_dims(weight.astype(x.dtype), (3, 4) if axis == 1 else (1, 4))
         neighbour = jax.lax.slice_in_dim(x, shift, shift + n, axis=axis)
         terms.append(weight * jnp.expand_dims(neighbour, axis + 1))

@@ -16,6 +16,7 @@ class LossConfig:
     focal_gamma: float = 2.0
     probability_floor: float = 1e-6
     coarse_weight: float = 1.0
+    # With these two at 0, the fine features are not even computed.
     pixel_weight: float = 1.0
     subpixel_weight: float = 0.25
     # Not in the paper: replace both with a cross-entropy against the four grid points around the truth.

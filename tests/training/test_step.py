@@ -11,8 +11,8 @@ import scipy.special
 from eloftr_jax import functional
 from eloftr_jax.data.loader import stack
 from eloftr_jax.model import refine
-from eloftr_jax.training.config import LossConfig, TrainConfig
-from eloftr_jax.training.optimizer import make_schedule, total_steps
+from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
+from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.step import AXIS, new_state, train_step
 from eloftr_jax.training.supervision import coarse_truth, fine_truth
 from tests.helpers import TINY
@@ -132,6 +132,31 @@ def test_the_lowered_step_has_exact_geometry_and_no_cells_by_cells_matrix(tiny_w
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert any("3x3xf32" in line for line in products)
     assert all("HIGHEST" in line for line in products)
+
+
+def test_without_fine_losses_the_step_has_no_fine_convolution(tiny_weights, batch):
+    def text(config):
+        gradient = jax.grad(lambda weights: functional.loss(weights, batch, config)[0])
+        return jax.jit(gradient).lower(functional.fuse(tiny_weights)).as_text(debug_info=True)
+
+    assert "fine/half/output" in text(LossConfig())
+    assert "fine/half/output" not in text(LossConfig(pixel_weight=0, subpixel_weight=0))
+
+
+@pytest.mark.parametrize("kind", ["adamw", "muon"])
+def test_relative_updates_follow_each_tensors_scale_and_decay_does_not(kind):
+    kernel, gradient = np.random.default_rng(0).standard_normal((2, 6, 4), np.float32)
+    params = {"small": kernel, "large": 50 * kernel}
+
+    def update(gradient, decay):
+        config = TrainConfig(optimizer=OptimizerConfig(kind, relative=True, weight_decay=decay))
+        optimizer = make_optimizer(config, optax.constant_schedule(0.1))
+        return jax.jit(optimizer.update)(dict.fromkeys(params, gradient), optimizer.init(params), params)[0]
+
+    step = update(gradient, 0)
+    assert np.vdot(step["small"], gradient) < 0
+    np.testing.assert_allclose(step["large"], 50 * step["small"], rtol=1e-4)
+    np.testing.assert_allclose(update(0 * gradient, 0.5)["large"], -0.05 * params["large"], rtol=1e-4)
 
 
 def test_the_schedule_is_the_authors():
