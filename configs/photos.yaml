@@ -1,6 +1,6 @@
 # The paper's network from scratch on a folder of photos, with no depth or poses: the pairs are synthetic.
 #   eloftr train configs/photos.yaml --workdir runs/photos data.path=my_photos
-# This is for accelerators. On a CPU, use the small model of configs/bundled.yaml in the same way.
+# This is for accelerators. On a CPU, use the small model of configs/bundled/1_start.yaml in the same way.
 data:
   path: data/photos
   size: [512, 384]

@@ -133,7 +133,9 @@ def test_fine_tuning_fused_weights_on_real_depth_lowers_the_loss(tmp_path, cli, 
     assert history[-30:].mean() < 0.95 * history[:15].mean()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [*sorted(ROOT.glob("configs/*.yaml")), *sorted(ROOT.glob("configs/bundled/*"))], ids=lambda path: path.stem
+)
 def test_every_recipe_parses_and_says_how_to_run_it(path):
     assert read_settings(TrainConfig, path) != TrainConfig()
-    assert f"configs/{path.name}" in path.read_text()
+    assert path.relative_to(ROOT).as_posix() in path.read_text()

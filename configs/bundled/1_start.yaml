@@ -1,5 +1,5 @@
-# The weights that come with the package: docs/model-card.md has their data, compute and scores.
-#   train/bundled.sh PHOTOS runs/bundled, which runs: eloftr train configs/bundled.yaml
+# The bundled model, first of three runs. docs/model-card.md has its data, compute and scores.
+#   train/bundled.sh PHOTOS runs/bundled runs: eloftr train configs/bundled/1_start.yaml
 model:
   widths: [16, 32, 64, 128]
   blocks: [1, 1, 2, 4]
@@ -19,7 +19,7 @@ data:
   path: data/photos
   size: [256, 256]
   threads: 1
-  synthetic: {rendered: 0.35, unrelated: 0.01, rotation: 60, tilt: 62, zoom: 2.8}
+  synthetic: {rendered: 0.35, unrelated: 0.01, rotation: 60, tilt: 62, zoom: 3.8}
 loss: {soft_targets: true, subpixel_weight: 6, false_match_weight: 2, window_share: 0.125}
 optimizer:
   kind: muon
