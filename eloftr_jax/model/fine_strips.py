@@ -11,6 +11,7 @@ from eloftr_jax.ops import padding, winograd
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import project
 from eloftr_jax.ops.resize import doubled_rows
+from eloftr_jax.ops.strips import strip_rows
 
 
 def fusion_in_strips(
@@ -20,7 +21,7 @@ def fusion_in_strips(
     batch, height, width, _ = lateral.shape
     extent = padding.known(extent, lateral.shape)
     first, second = (winograd.spread(params[name]["kernel"]) for name in ("conv", "output"))
-    rows = winograd.strip_rows(height + 2, batch * width, x.shape[-1])
+    rows = strip_rows(height + 2, batch * width, x.shape[-1])
 
     def clear(strip: Float[Array, "b r w c"], row: Int[Array, " r"]) -> Float[Array, "b r w c"]:
         real = ((row >= 0) & (row < extent[:, :1]))[:, :, None] & (jnp.arange(width) < extent[:, 1:])[:, None]

@@ -83,7 +83,7 @@ def best_pixels(config: ModelConfig, window0: Window, window1: Window) -> tuple[
     """Stage 1's most confident pair, within the inner 8x8 of window 1."""
     confidence = jax.lax.stop_gradient(pixel_log_confidence(config, window0, window1))
     inner = jnp.pad(jnp.zeros((CELL, CELL)), 1, constant_values=-jnp.inf).ravel()
-    _, best = max_and_index(fence(confidence + inner).reshape(-1, (CELL * WIDE) ** 2), groups=CELL**2)
+    _, best = max_and_index(fence(confidence + inner).reshape(-1, CELL**2, WIDE**2))
     pixel0, wide1 = jnp.divmod(best.reshape(confidence.shape[:2]), WIDE**2)
     return pixel0, (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
 

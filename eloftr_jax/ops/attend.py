@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.precision import einsum
 
 Heads = Float[Array, "b n heads d"]
@@ -45,7 +46,7 @@ def _in_groups(q: Heads, k: Heads, v: Heads, mask: Bool[Array, "b 1 1 m"] | None
         if mask is not None:
             logits += jnp.where(mask, 0.0, -1e9)
         weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
-        mixed = einsum("bhqk,bkhd->bhqd", weights.astype(v.dtype), v) / weights.sum(axis=-1, keepdims=True)
+        mixed = fence(einsum("bhqk,bkhd->bhqd", weights.astype(v.dtype), v)) / weights.sum(axis=-1, keepdims=True)
         return mixed.swapaxes(1, 2).astype(v.dtype)
 
     batch, queries, *rest = q.shape

@@ -63,7 +63,7 @@ def sweep(
     A tile holds whole rows, so their softmax is complete within it. That is all that ranking a
     column's entries needs, because they share the column's normaliser.
     """
-    batch, n0, _ = f0.shape
+    (batch, n0, _), n1 = f0.shape, f1.shape[1]
     tiles = -(-n0 // TILE_ROWS)
     rows = -(-n0 // (tiles * _GROUPS)) * _GROUPS
     bias1 = jnp.where(real1, 0.0, _EXCLUDED).astype(widen(f1).dtype)
@@ -77,14 +77,14 @@ def sweep(
         column_norm, best_row, best_value = carry
         f0_tile, real, first_row = tile
         s = einsum("bic,bjc->bij", f0_tile, f1) * scale
-        s = fence(s + (jnp.where(real, 0.0, _EXCLUDED)[:, :, None] + bias1[:, None]))
+        s = fence((s + (jnp.where(real, 0.0, _EXCLUDED)[:, :, None] + bias1[:, None])).reshape(batch, _GROUPS, -1, n1))
         if softmax:
-            row_norm = log_sum_exp(s, axis=2)
-            column_norm = jnp.logaddexp(column_norm, log_sum_exp(s, axis=1))
-            rank = 2 * s - row_norm[:, :, None]
+            row_norm = log_sum_exp(s, axis=3)
+            column_norm = jnp.logaddexp(column_norm, _column_log_sum_exp(s))
+            rank = fence(2 * s - row_norm[..., None])
         else:
-            row_norm, rank = s.max(axis=2), s
-        value, row = max_and_index(jax.lax.stop_gradient(fence(rank)), _GROUPS)
+            row_norm, rank = s.max(axis=3), s
+        value, row = max_and_index(jax.lax.stop_gradient(rank))
         best_row = jnp.where(value > best_value, first_row + row, best_row)
         return (column_norm, best_row, jnp.maximum(value, best_value)), row_norm
 
@@ -150,12 +150,18 @@ def log_sum_exp(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     return jnp.log(jnp.exp(x - peak).sum(axis=axis)) + peak.squeeze(axis)
 
 
-def max_and_index(x: Float[Array, "b n *m"], groups: int) -> tuple[Float[Array, "b *m"], Int[Array, "b *m"]]:
-    """The maximum along axis 1, and its first index.
+def _column_log_sum_exp(s: Float[Array, "b groups rows n1"]) -> Float[Array, "b n1"]:
+    """In two steps: on a CPU, one reduction down long rows is four times as slow."""
+    peak = jax.lax.stop_gradient(fence(s.max(axis=2)).max(axis=1))
+    first, *others = jnp.unstack(jnp.exp(s - peak[:, None, None]), axis=1)
+    return jnp.log(fence(sum(others, first)).sum(axis=1)) + peak
 
-    A plain maximum vectorises and argmax does not, so this finds the best of `groups` equal parts first.
+
+def max_and_index(x: Float[Array, "b groups n *m"]) -> tuple[Float[Array, "b *m"], Int[Array, "b *m"]]:
+    """The maximum over axes 1 and 2, and its first flat index.
+
+    A plain maximum vectorises and argmax does not, so this finds the best group first.
     """
-    x = x.reshape(len(x), groups, -1, *x.shape[2:])
     peaks = x.max(axis=2)
     group = peaks.argmax(axis=1)
     within = jnp.take_along_axis(x, group[:, None, None], axis=1, mode="clip")[:, 0].argmax(axis=1)

@@ -1,17 +1,16 @@
 """Winograd's F(4x4, 3x3) convolution: a quarter of the multiplications, for a few more passes over memory."""
 
 from collections.abc import Sequence
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from eloftr_jax.ops.precision import einsum
+from eloftr_jax.ops.strips import in_strips
 
 TILE, _SPAN = 4, 6
-# Strips of about this many input values bound the scratch memory, and keep the products large.
-_STRIP_VALUES = 1_300_000
 # These points round less in float32 than the textbook's 0, 1, -1, 2, -2.
 _POINTS = np.array([0, 1, -1, 0.5, -2])
 
@@ -29,35 +28,12 @@ _OUTPUT = np.kron(_powers(TILE), _powers(TILE)).T
 
 def winograd(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h w o"]:
     """Stride 1, with one pixel of zero padding. The sides must be multiples of 4."""
-    batch, height, width, inputs = x.shape
-    rows = strip_rows(height, batch * width, inputs)
-    if rows == height:
-        return at_once(x, kernel)
-    wide = spread(kernel.astype(x.dtype))
-
-    def add_strip(index: Array, y: Float[Array, "b h w o"]) -> Float[Array, "b h w o"]:
-        top = jnp.minimum(index * rows, height - rows)
-        wanted = top + jnp.arange(-1, rows + 1)
-        real = jnp.clip(wanted, 0, height - 1)
-        strip = jnp.where((wanted == real)[:, None, None], jnp.take(x, real, axis=1, mode="clip"), 0)
-        strip = jnp.pad(strip, ((0, 0), (0, 0), (1, 1), (0, 0)))
-        return jax.lax.dynamic_update_slice_in_dim(y, convolve(strip, wide), top, axis=1)
-
-    return jax.lax.fori_loop(
-        0, -(-height // rows), add_strip, jnp.zeros((batch, height, width, kernel.shape[-1]), x.dtype)
-    )
+    return in_strips(partial(convolve, wide=spread(kernel.astype(x.dtype))), x, kernel.shape[-1])
 
 
 def at_once(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h w o"]:
     """`winograd` without strips, whose gradient is the faster."""
     return convolve(jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), spread(kernel.astype(x.dtype)))
-
-
-def strip_rows(height: int, pixels_per_row: int, channels: int) -> int:
-    """The whole number of tiles, in rows, that covers `height` in strips of a good size with the least left over."""
-    fewest = -(-height * pixels_per_row * channels // _STRIP_VALUES)
-    choices = [-(-height // (TILE * strips)) * TILE for strips in range(fewest, fewest * 3 // 2 + 1)]
-    return min(choices, key=lambda rows: -height % rows)
 
 
 def spread(kernel: Float[Array, "3 3 i o"]) -> Float[Array, "36 i o"]:

@@ -5,13 +5,14 @@ import pytest
 from eloftr_jax.model.config import Mode
 from eloftr_jax.model.fine import FusionStage
 from eloftr_jax.model.fine_strips import fusion_in_strips
-from eloftr_jax.ops import padding, winograd
+from eloftr_jax.ops import padding, strips
 
 
 @pytest.mark.parametrize("extent", [None, np.array([[8, 16], [24, 8]])], ids=["full", "padded"])
-@pytest.mark.parametrize("strip_values", [10**9, 1500, 1], ids=["one strip", "a few", "thinnest"])
-def test_strips_give_the_plain_stage_and_its_gradients(monkeypatch, strip_values, extent):
-    monkeypatch.setattr(winograd, "_STRIP_VALUES", strip_values)
+@pytest.mark.parametrize("strip_pixels", [10**9, 300, 1], ids=["one strip", "a few", "thinnest"])
+def test_strips_give_the_plain_stage_and_its_gradients(monkeypatch, strip_pixels, extent):
+    monkeypatch.setattr(strips, "_STRIP_VALUES", 0)
+    monkeypatch.setattr(strips, "_STRIP_PIXELS", strip_pixels)
     rng, stage = np.random.default_rng(0), FusionStage(3, True, Mode())
 
     def normal(like):

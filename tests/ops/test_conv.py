@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, winograd
-from eloftr_jax.ops.conv import conv, native
+from eloftr_jax.ops import attend, strips, winograd
+from eloftr_jax.ops.conv import _strided_in_strips, conv, native
 from eloftr_jax.ops.conv_gradient import conv_for_training
 
 RNG = np.random.default_rng(0)
@@ -25,10 +25,13 @@ def assert_same_function(ours, plain, *inputs, tolerance=2e-5):
         np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max())
 
 
-@pytest.mark.parametrize("strip_values", [10**9, 700, 1], ids=["whole", "overlapping last strip", "thinnest strips"])
-def test_winograd_is_the_native_convolution(monkeypatch, strip_values):
-    monkeypatch.setattr(winograd, "_STRIP_VALUES", strip_values)
-    assert_same_function(winograd.winograd, native, normal(2, 20, 12, 3), normal(3, 3, 3, 5))
+@pytest.mark.parametrize("strip_pixels", [10**9, 250, 1], ids=["whole", "overlapping last strip", "thinnest strips"])
+def test_winograd_and_strided_strips_are_the_native_convolution(monkeypatch, strip_pixels):
+    monkeypatch.setattr(strips, "_STRIP_VALUES", 0)
+    monkeypatch.setattr(strips, "_STRIP_PIXELS", strip_pixels)
+    inputs = normal(2, 20, 12, 3), normal(3, 3, 3, 5)
+    assert_same_function(winograd.winograd, native, *inputs)
+    assert_same_function(_strided_in_strips, lambda x, kernel: native(x, kernel, 2), *inputs)
 
 
 @pytest.mark.parametrize(("platform", "uses_native"), [("cpu", False), ("cuda", True), ("tpu", True)])

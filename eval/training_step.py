@@ -1,0 +1,79 @@
+"""Times our convolution gradients on a CPU turn about with XLA's and PyTorch's, then the loss's whole gradient.
+
+python -m eval.training_step
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+import torch
+
+from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
+from eloftr_jax.data.config import SyntheticConfig
+from eloftr_jax.data.loader import stack
+from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.images import to_bytes
+from eloftr_jax.model.config import ModelConfig
+from eloftr_jax.ops.conv import native
+from eloftr_jax.ops.conv_gradient import conv_for_training
+from eloftr_jax.printing import format_table
+from eloftr_jax.training.losses import loss
+from eloftr_jax.weights.load import load_weights
+from eval.timing import turn_about
+
+# (side, channels) of layers, on four images.
+LAYERS = (128, 32), (64, 64), (32, 128), (32, 256)
+TURNS = 5
+
+
+def compiled(function: Callable[..., Any], *inputs: Any) -> Callable[[], Any]:
+    inputs = jax.device_put(inputs)
+    program = jax.jit(function).lower(*inputs).compile()
+    return lambda: jax.block_until_ready(program(*inputs))
+
+
+def layer_rates(side: int, channels: int) -> list[float]:
+    """GFLOP/s of the output and both gradients, counted as for a direct convolution."""
+    rng = np.random.default_rng(0)
+    x, dy = rng.standard_normal((2, 4, side, side, channels), np.float32)
+    kernel = rng.standard_normal((3, 3, channels, channels), np.float32)
+
+    def with_gradients(conv: Callable[..., Any], x: jax.Array, kernel: jax.Array, dy: jax.Array) -> Any:
+        y, pull_back = jax.vjp(lambda x, kernel: conv(x, kernel, 1), x, kernel)
+        return y, pull_back(dy)
+
+    inputs = [torch.tensor(a, requires_grad=True) for a in (x.transpose(0, 3, 1, 2), kernel.T.copy())]
+    cotangent = torch.tensor(dy.transpose(0, 3, 1, 2))
+    rivals = {
+        "ours": compiled(partial(with_gradients, conv_for_training), x, kernel, dy),
+        "xla": compiled(partial(with_gradients, native), x, kernel, dy),
+        "torch": lambda: torch.autograd.grad(torch.conv2d(inputs[0], inputs[1], padding=1), inputs, cotangent),
+    }
+    return [54e-9 * x.size * channels / seconds for seconds, _ in turn_about(rivals, lambda _: (), TURNS).values()]
+
+
+def step_seconds(bundled: bool) -> list[float]:
+    """With our gradients and with XLA's, on two 256x256 pairs."""
+    weights, photo = load_weights() if bundled else seeded_weights(ModelConfig()), to_bytes(shifted_pair(640, 480)[0])
+    rng = np.random.default_rng(0)
+    batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), (256, 256), rng) for _ in range(2)])
+    rivals = {}
+    for name, conv in (("ours", conv_for_training), ("xla", native)):
+        with mock.patch("eloftr_jax.model.layers.conv_for_training", conv):
+            rivals[name] = compiled(jax.grad(partial(loss, padded=False), has_aux=True), weights, batch)
+    return [seconds for seconds, _ in turn_about(rivals, lambda _: (), TURNS).values()]
+
+
+def main() -> None:
+    rows = [[f"{side}x{side}, {channels} channels", *layer_rates(side, channels)] for side, channels in LAYERS]
+    print(format_table(["GFLOP/s", "ours", "XLA's", "PyTorch's"], rows))
+    rows = [[name, *step_seconds(name == "bundled")] for name in ("bundled", "paper's size")]
+    print(format_table(["seconds", "ours", "XLA's"], rows, decimals=2))
+
+
+if __name__ == "__main__":
+    main()
