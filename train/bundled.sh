@@ -22,5 +22,5 @@ run 2_coarse init="$workdir/1_start.safetensors"
 run 3_finish init="$workdir/2_coarse/weights.safetensors"
 
 # The thresholds come from `python -m train.calibrate`.
-eloftr convert "$workdir/3_finish/weights.safetensors" "$workdir/network.safetensors" --threshold 0.1 --opt-threshold 11.5
+eloftr convert "$workdir/3_finish/weights.safetensors" "$workdir/network.safetensors" --threshold 0.1 --opt-threshold 11
 eloftr convert "$workdir/network.safetensors" "$workdir/bundled.safetensors" --align --threshold 0.3
