@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--preset", choices=["matchanything"], help="settings to store with the weights")
     parser.add_argument("--threshold", type=float, help="a default threshold to store")
     parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant without alignment")
+    parser.add_argument("--pixel-temperature", type=float, help="another temperature for refinement's first stage")
     add_align_option(parser)
 
 
@@ -34,9 +35,8 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() == Path(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(args.input, fused=args.fuse, preset=args.preset, align=args.align)
-    config = weights.config.with_threshold("full", args.threshold)
-    if args.opt_threshold is not None:
-        config = dataclasses.replace(config, opt_threshold=args.opt_threshold)
+    changes = {key: value for key in ("opt_threshold", "pixel_temperature") if (value := vars(args)[key]) is not None}
+    config = dataclasses.replace(weights.config.with_threshold("full", args.threshold), **changes)
     weights = Weights(config, weights.variables)
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")
     if target == "reference":
