@@ -13,6 +13,9 @@ from eloftr_jax.evaluation.tasks import EvalPair
 from eloftr_jax.geometry import transform
 from eloftr_jax.matches import Matches
 
+# A point's last bits depend on how the program was compiled, and a minimal solver would magnify them.
+_STEPS_PER_PIXEL = 64
+
 
 class Score(NamedTuple):
     errors: Float[np.ndarray, " shuffles"]
@@ -23,7 +26,8 @@ def score_pair(found: Matches, pair: EvalPair, plans: tuple[Plan, Plan], config:
     """`found` is in the resized images' pixels."""
     found = found.best(config.max_matches)
     back0, back1 = (np.linalg.inv(plan.to_resized()) if config.pixels == "file" else np.eye(3) for plan in plans)
-    points0, points1 = transform(back0, found.keypoints0), transform(back1, found.keypoints1)
+    points0, points1 = (np.rint(p * _STEPS_PER_PIXEL) / _STEPS_PER_PIXEL for p in (found.keypoints0, found.keypoints1))
+    points0, points1 = transform(back0, points0), transform(back1, points1)
     # From the pixels that the truth is given in to those that are scored in.
     into0, into1 = (
         back0 @ plans[0].to_resized(pair.shot0.calibrated_size),
