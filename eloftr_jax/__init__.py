@@ -1,8 +1,10 @@
 """Efficient LoFTR in JAX: semi-dense, sub-pixel matches between two photos."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from eloftr_jax._moved import MovedModules
 from eloftr_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from eloftr_jax.weights.native import save_weights
 
 __all__ = ["InputError", "Matcher", "Matches", "ModelConfig", "Weights", "load_weights", "save_weights"]
+
+sys.meta_path.insert(0, MovedModules())
 
 # Imported on first use, so that `eloftr --help` does not wait for JAX.
 _HOMES = {

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.fitting import Fitted, fit
-from eloftr_jax.images import ImageLike, snapshot
+from eloftr_jax.inference.fitting import Fitted, fit
+from eloftr_jax.inference.runner import FeatureCache, Runner
+from eloftr_jax.inference.search import search
 from eloftr_jax.io.files import PathLike
+from eloftr_jax.io.images import ImageLike, snapshot
+from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.matches import Matches, no_matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.prefetch import map_ahead
-from eloftr_jax.runner import FeatureCache, Runner
-from eloftr_jax.search import search
 from eloftr_jax.weights.fusion import fuse
 from eloftr_jax.weights.load import load_weights
 

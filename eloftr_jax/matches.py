@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.geometry import Matrix3, transform
 from eloftr_jax.io.files import PathLike, read_bytes, write_bytes
+from eloftr_jax.ops.geometry import Matrix3, transform
 
 VERSION = 1
 FORMATS = ("npz", "csv", "json")

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 from jaxtyping import Bool
 
-from eloftr_jax.geometry import Matrix3
 from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import Matrix3
 
 Geometry = Literal["homography", "fundamental"]
 

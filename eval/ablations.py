@@ -13,14 +13,14 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.main import main as eloftr
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matcher import Matcher
-from eloftr_jax.printing import format_table
 from eloftr_jax.training.config import TrainConfig
-from eval.timing import turn_about
+from eval.speed.timing import turn_about
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

@@ -4,7 +4,7 @@ import torch
 from efficientloftr_inference import LoFTR, full_config
 from efficientloftr_inference.loftr.loftr import reparameter
 
-from eloftr_jax.images import Grey
+from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.reference import to_reference

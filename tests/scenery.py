@@ -11,7 +11,7 @@ import skimage.data
 
 from eloftr_jax.data.pair import make_pair, padded_view
 from eloftr_jax.data.render import Face, render
-from eloftr_jax.geometry import pose, resize_matrix, translation, turn, unproject
+from eloftr_jax.ops.geometry import pose, resize_matrix, translation, turn, unproject
 from tests.helpers import SIZE
 
 K = np.array([[300.0, 0, (SIZE[0] - 1) / 2], [0, 300, (SIZE[1] - 1) / 2], [0, 0, 1]])

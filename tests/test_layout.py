@@ -4,9 +4,20 @@ from tests.helpers import ROOT
 
 # Each part may import from those before it.
 ORDER = [
-    *("errors", "ops", "model", "io", "geometry", "printing", "prefetch", "hosts", "images", "drawing", "matches"),
-    *("verification", "weights", "data", "fitting", "search", "programs", "runner", "matcher"),
-    *("training", "functional", "evaluation", "sfm", "benchmark", "export", "cli", "__init__", "__main__"),
+    *(
+        "errors",
+        "ops",
+        "alignment",
+        "model",
+        "io",
+        "matches",
+        "verification",
+        "weights",
+        "data",
+        "inference",
+        "matcher",
+    ),
+    *("training", "functional", "evaluation", "sfm", "export", "cli", "_moved", "__init__", "__main__"),
 ]
 
 

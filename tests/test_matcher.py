@@ -5,10 +5,11 @@ import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax import InputError, Matcher, functional, programs, runner
-from eloftr_jax.fitting import fit_pixels, network_size
-from eloftr_jax.geometry import resize_matrix, transform
+from eloftr_jax import InputError, Matcher, functional
+from eloftr_jax.inference import programs, runner
+from eloftr_jax.inference.fitting import fit_pixels, network_size
 from eloftr_jax.matches import agreement, without_padding
+from eloftr_jax.ops.geometry import resize_matrix, transform
 from tests.helpers import SHIFT, SIZE, assert_same, errors, grey_pair, photo
 
 IMAGE0, IMAGE1 = grey_pair()

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from eloftr_jax.data.pair import Pair
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matcher import Matcher
-from eloftr_jax.printing import format_table
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.setup import open_data
 from eloftr_jax.training.supervision import warp

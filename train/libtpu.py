@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from eloftr_jax.benchmark.stages import program_bytes
+from eloftr_jax.evaluation.stages import program_bytes
 
 _CHILD = {
     "JAX_PLATFORMS": "cpu",

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from eloftr_jax.data.pair import Pair, View
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.printing import format_table
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule
 from eloftr_jax.training.step import AXIS, new_state, train_step

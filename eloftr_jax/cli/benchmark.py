@@ -25,11 +25,11 @@ def run(args: argparse.Namespace) -> None:
     require("", {"--batch and --repeats must be positive": min(args.batch, args.repeats) > 0})
     import jax
 
-    from eloftr_jax.benchmark.seeded import seeded_weights
-    from eloftr_jax.benchmark.stages import peak_bytes, time_stages
+    from eloftr_jax.evaluation.seeded import seeded_weights
+    from eloftr_jax.evaluation.stages import peak_bytes, time_stages
     from eloftr_jax.io.files import write_text
+    from eloftr_jax.io.printing import format_table
     from eloftr_jax.model.config import ModelConfig
-    from eloftr_jax.printing import format_table
     from eloftr_jax.weights.fusion import fuse
     from eloftr_jax.weights.load import load_weights
 

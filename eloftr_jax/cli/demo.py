@@ -15,8 +15,8 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
     from skimage.data import stereo_motorcycle
 
-    from eloftr_jax.drawing import check_picture_name, draw_matches, save_picture
-    from eloftr_jax.images import load_image
+    from eloftr_jax.io.drawing import check_picture_name, draw_matches, save_picture
+    from eloftr_jax.io.images import load_image
 
     check_picture_name(args.plot)
     left, right, disparity = stereo_motorcycle()

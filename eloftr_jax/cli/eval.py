@@ -34,11 +34,11 @@ def run(args: argparse.Namespace) -> None:
     }
     require(args.task, rules)
     join_hosts(args)
-    from eloftr_jax import hosts
     from eloftr_jax.evaluation import tasks
     from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
     from eloftr_jax.evaluation.report import results_table
     from eloftr_jax.evaluation.run import evaluate
+    from eloftr_jax.inference import hosts
     from eloftr_jax.io.files import write_text
     from eloftr_jax.io.settings import read_settings
     from eloftr_jax.weights.load import load_weights

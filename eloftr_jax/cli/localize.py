@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
     require("", {"--model needs --images DIR": root is not None, "--max-error and --focal must be positive": positive})
     import numpy as np
 
-    from eloftr_jax.printing import format_table
+    from eloftr_jax.io.printing import format_table
     from eloftr_jax.sfm import localize, maps
     from eloftr_jax.sfm.cameras import write_submission
     from eloftr_jax.sfm.hloc import write_hloc

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _match_two(args: argparse.Namespace) -> int:
-    from eloftr_jax.drawing import check_picture_name
+    from eloftr_jax.io.drawing import check_picture_name
     from eloftr_jax.matches import format_of
 
     if args.output:
@@ -79,8 +79,8 @@ def _finish(
     found: "Matches", images: tuple[Path, Path], output: Path | None, plot: Path | None, args: argparse.Namespace
 ) -> str:
     """Verifies, saves and draws as asked, and returns a summary."""
-    from eloftr_jax.drawing import draw_matches, save_picture
-    from eloftr_jax.images import load_image
+    from eloftr_jax.io.drawing import draw_matches, save_picture
+    from eloftr_jax.io.images import load_image
     from eloftr_jax.matches import save_matches
     from eloftr_jax.verification import verify
 

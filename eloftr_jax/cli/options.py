@@ -49,7 +49,7 @@ def add_host_options(parser: argparse.ArgumentParser) -> None:
 
 def join_hosts(args: argparse.Namespace) -> None:
     if args.distributed or args.coordinator or args.hosts:
-        from eloftr_jax import hosts
+        from eloftr_jax.inference import hosts
 
         hosts.join(args.coordinator, args.hosts, args.host)
 

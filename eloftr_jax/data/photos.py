@@ -7,8 +7,8 @@ import cv2
 
 from eloftr_jax.data.store import Record, tfds, write_store
 from eloftr_jax.errors import InputError
-from eloftr_jax.images import list_images, load_image, to_bytes
 from eloftr_jax.io.files import PathLike, read_bytes
+from eloftr_jax.io.images import list_images, load_image, to_bytes
 
 # Photos that scikit-image installs. Its stereo pair is left out, since the demo measures on that.
 _SAMPLES = [

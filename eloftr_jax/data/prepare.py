@@ -10,9 +10,9 @@ from eloftr_jax.data.depth import pack_depth
 from eloftr_jax.data.photos import photo_record
 from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.data.store import PAIR, Record, write_store
-from eloftr_jax.geometry import resize_matrix
-from eloftr_jax.images import stored_size
 from eloftr_jax.io.files import PathLike, require_files
+from eloftr_jax.io.images import stored_size
+from eloftr_jax.ops.geometry import resize_matrix
 
 
 def prepare_scenes(scenes: Iterable[Scene], output: PathLike) -> None:

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from eloftr_jax.geometry import Matrix3, Pose, resize_matrix, transform, translation
+from eloftr_jax.ops.geometry import Matrix3, Pose, resize_matrix, transform, translation
 
 
 class Face(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from eloftr_jax.data.depth import read_depth
 from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import move, unproject
-from eloftr_jax.images import list_images
+from eloftr_jax.io.images import list_images
 from eloftr_jax.io.tables import read_matrix
+from eloftr_jax.ops.geometry import move, unproject
 
 INTRINSICS = "camera-intrinsics.txt"
 _MIN_OVERLAP = 0.05

@@ -8,7 +8,7 @@ import numpy as np
 from eloftr_jax.data.index_files import DAMAGE, read_index
 from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Pose, pose
+from eloftr_jax.ops.geometry import Pose, pose
 
 # What intrinsics.npz is for, whatever the size of the colour files.
 CALIBRATED_SIZE = (640, 480)

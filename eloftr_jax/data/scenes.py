@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from eloftr_jax.geometry import Matrix3, Pose
 from eloftr_jax.io.tables import read_matrix
+from eloftr_jax.ops.geometry import Matrix3, Pose
 
 
 class Frame(NamedTuple):

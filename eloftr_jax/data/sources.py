@@ -14,9 +14,9 @@ from eloftr_jax.data.pair import Pair, View, make_pair, padded_view
 from eloftr_jax.data.store import Record, Store
 from eloftr_jax.data.synthetic import Photo, synthetic_pair
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import resize_matrix
-from eloftr_jax.images import decode_grey, resize
+from eloftr_jax.io.images import decode_grey, resize
 from eloftr_jax.model.config import SIZE_STEP
+from eloftr_jax.ops.geometry import resize_matrix
 
 # "most" and "held_out" divide a data set: every 20th scene or photo is held out.
 Part = Literal["all", "most", "held_out"]

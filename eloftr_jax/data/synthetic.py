@@ -9,7 +9,7 @@ from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair, make_pair, padded_view
 from eloftr_jax.data.photometric import develop
 from eloftr_jax.data.render import Face, render, sample_photo
-from eloftr_jax.geometry import Matrix3, pose, translation, turn
+from eloftr_jax.ops.geometry import Matrix3, pose, translation, turn
 
 Photo = UInt8[np.ndarray, "y x"]
 Size = tuple[int, int]

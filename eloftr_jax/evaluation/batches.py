@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from eloftr_jax.images import Grey
+from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, without_padding
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, match

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import poselib
 
-from eloftr_jax.geometry import Matrix3, Points, Pose, pose, transform
+from eloftr_jax.ops.geometry import Matrix3, Points, Pose, pose, transform
 
 _CONFIDENCE = 0.99999
 _LO_ITERATIONS = 10000

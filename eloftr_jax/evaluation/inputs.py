@@ -9,11 +9,11 @@ import numpy as np
 
 from eloftr_jax.evaluation.protocol import ResizeConfig
 from eloftr_jax.evaluation.tasks import Shot
-from eloftr_jax.fitting import Fitted, fit_pixels, network_size
-from eloftr_jax.geometry import Matrix3, resize_matrix
-from eloftr_jax.images import Grey, decode_grey, resize, stored_size
+from eloftr_jax.inference.fitting import Fitted, fit_pixels, network_size
 from eloftr_jax.io.files import read_bytes
+from eloftr_jax.io.images import Grey, decode_grey, resize, stored_size
 from eloftr_jax.model.config import SIZE_STEP
+from eloftr_jax.ops.geometry import Matrix3, resize_matrix
 
 Size = tuple[int, int]
 _NO_LIMIT = 2**20

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from eloftr_jax.geometry import Matrix3, Points, Pose, homogeneous, rotation_angle, transform
+from eloftr_jax.ops.geometry import Matrix3, Points, Pose, homogeneous, rotation_angle, transform
 
 
 def pose_error(estimate: Pose | None, truth: Pose) -> float:

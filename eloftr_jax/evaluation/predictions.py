@@ -13,12 +13,12 @@ from eloftr_jax.errors import InputError
 from eloftr_jax.evaluation.batches import BatchMatcher, Bucket, choose_buckets
 from eloftr_jax.evaluation.inputs import Plan, load_fitted
 from eloftr_jax.evaluation.tasks import EvalPair
-from eloftr_jax.fitting import Fitted
+from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.matches import Matches, load_matches, save_matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.prefetch import map_ahead
 from eloftr_jax.weights.layout import flatten
 
 

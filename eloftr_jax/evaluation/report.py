@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from eloftr_jax.evaluation.metrics import recall_curve
 from eloftr_jax.evaluation.protocol import PaperRow
 from eloftr_jax.io.files import atomic
-from eloftr_jax.printing import format_table
+from eloftr_jax.io.printing import format_table
 
 
 def results_table(results: dict[str, Any], paper: PaperRow) -> str:

@@ -10,8 +10,6 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from eloftr_jax import hosts
-from eloftr_jax.drawing import draw_matches, save_picture
 from eloftr_jax.errors import require
 from eloftr_jax.evaluation.inputs import load_resized, plan
 from eloftr_jax.evaluation.metrics import auc
@@ -20,12 +18,14 @@ from eloftr_jax.evaluation.protocol import Protocol
 from eloftr_jax.evaluation.report import plot_recall
 from eloftr_jax.evaluation.scoring import Score, score_pair
 from eloftr_jax.evaluation.tasks import EvalPair
+from eloftr_jax.inference import hosts
+from eloftr_jax.io.drawing import draw_matches, save_picture
 from eloftr_jax.io.files import require_files
+from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.prefetch import map_ahead
 
 VERSION = 1
 _WORST = 5

@@ -10,8 +10,8 @@ from eloftr_jax.evaluation.inputs import Plan
 from eloftr_jax.evaluation.metrics import corner_error, epipolar_errors, pose_error
 from eloftr_jax.evaluation.protocol import ScoringConfig
 from eloftr_jax.evaluation.tasks import EvalPair
-from eloftr_jax.geometry import transform
 from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import transform
 
 # A point's last bits depend on how the program was compiled, and a minimal solver would magnify them.
 _STEPS_PER_PIXEL = 64

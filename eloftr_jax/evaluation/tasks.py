@@ -8,9 +8,9 @@ import numpy as np
 from eloftr_jax.data import megadepth, scannet
 from eloftr_jax.data.index_files import find_indexes
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Matrix3, Pose
-from eloftr_jax.images import SUFFIXES
+from eloftr_jax.io.images import SUFFIXES
 from eloftr_jax.io.tables import image_name, read_matrix, read_rows
+from eloftr_jax.ops.geometry import Matrix3, Pose
 
 _LARGEST_HPATCHES = {"i_contruction", "i_crownnight", "i_dc", "i_pencils", "i_whitebuilding"}
 _LARGEST_HPATCHES |= {"v_artisans", "v_astronautis", "v_talent"}

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from eloftr_jax.errors import InputError, require
+from eloftr_jax.ops.padding import CELL as CELL
 
-# Pixels per side of a coarse cell, and what the sides of an input must be a multiple of.
-CELL = 8
+# What the sides of an input must be a multiple of.
 SIZE_STEP = 32
 
 Variant = Literal["full", "opt"]

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
+from eloftr_jax.alignment.stage import align_matches
 from eloftr_jax.errors import InputError
 from eloftr_jax.model.ablations import REFINEMENTS
-from eloftr_jax.model.alignment import align_matches
 from eloftr_jax.model.coarse import CellMatches, confident_cells, mutual_cells, score_cells
 from eloftr_jax.model.config import ModelConfig, Variant
 from eloftr_jax.model.features import Descriptors
-from eloftr_jax.model.patches import Surface
 from eloftr_jax.model.refine import cell_points, windows
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import map_leading, selected_first
+from eloftr_jax.ops.patches import Surface
 from eloftr_jax.ops.scores import take
 
 # A CPU wants windows that stay in its cache; an accelerator wants few, large steps.

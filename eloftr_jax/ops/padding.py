@@ -3,6 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+# Pixels per side of a coarse cell.
+CELL = 8
+
 # (rows, columns) of each map in a batch; None when nothing is padded.
 Extent = Int[Array, "b 2"] | None
 

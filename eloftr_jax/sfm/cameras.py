@@ -9,9 +9,9 @@ import pycolmap
 from scipy.spatial.transform import Rotation
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Matrix3, Pose, pose
 from eloftr_jax.io.files import write_text
 from eloftr_jax.io.tables import Row, image_name, read_rows
+from eloftr_jax.ops.geometry import Matrix3, Pose, pose
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from eloftr_jax.images import stored_size
 from eloftr_jax.io.files import read_bytes, require_files
+from eloftr_jax.io.images import stored_size
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import Matches
 from eloftr_jax.verification import verify

@@ -9,7 +9,7 @@ import pycolmap
 from scipy.spatial.transform import Rotation
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Pose, camera_centre, pose_distance
+from eloftr_jax.ops.geometry import Pose, camera_centre, pose_distance
 from eloftr_jax.sfm.cameras import COLMAP_OFFSET, as_matrix
 from eloftr_jax.sfm.tracks import ImagePair, Keypoints, shared
 

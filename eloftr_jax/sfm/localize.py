@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pycolmap
 
-from eloftr_jax.geometry import Pose, pose_distance
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import Pose, pose_distance
 from eloftr_jax.sfm.cameras import COLMAP_OFFSET, as_matrix
 from eloftr_jax.sfm.collect import match_all, network_pixel, verified
 from eloftr_jax.sfm.maps import MapView

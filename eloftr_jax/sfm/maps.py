@@ -14,11 +14,11 @@ from eloftr_jax.data import rgbd
 from eloftr_jax.data.depth import read_depth
 from eloftr_jax.data.scenes import Frame
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Points, move, resize_matrix, transform, unproject
-from eloftr_jax.images import stored_size
 from eloftr_jax.io.files import read_bytes, read_text
+from eloftr_jax.io.images import stored_size
 from eloftr_jax.io.tables import Row
 from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import Points, move, resize_matrix, transform, unproject
 from eloftr_jax.sfm.cameras import COLMAP_OFFSET, pinhole
 from eloftr_jax.sfm.colmap import read_model
 from eloftr_jax.sfm.transfer import transfer

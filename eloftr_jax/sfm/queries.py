@@ -7,10 +7,10 @@ import numpy as np
 
 from eloftr_jax.data import rgbd
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Pose
-from eloftr_jax.images import stored_size
 from eloftr_jax.io.files import read_bytes
+from eloftr_jax.io.images import stored_size
 from eloftr_jax.io.tables import read_pairs
+from eloftr_jax.ops.geometry import Pose
 from eloftr_jax.sfm.cameras import look_up, pinhole, read_calibrations
 from eloftr_jax.sfm.localize import Query
 from eloftr_jax.sfm.maps import MapView

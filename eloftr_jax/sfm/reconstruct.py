@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.images import list_images
 from eloftr_jax.io.files import atomic, require_files, require_new_folder, write_text
+from eloftr_jax.io.images import list_images
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.sfm import colmap
 from eloftr_jax.sfm.cameras import look_up, read_calibrations

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from eloftr_jax.geometry import Points
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import CELL
+from eloftr_jax.ops.geometry import Points
 from eloftr_jax.sfm.transfer import transfer
 
 ImagePair = tuple[str, str]

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.spatial import KDTree
 
-from eloftr_jax.geometry import Points
 from eloftr_jax.model.config import CELL
+from eloftr_jax.ops.geometry import Points
 
 _NEIGHBOURS = 10
 # In the network's pixels: the reach of a match, and how far a surface may stray from flat.

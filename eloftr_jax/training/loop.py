@@ -14,10 +14,10 @@ import optax
 import yaml
 from flax import jax_utils
 
-from eloftr_jax import hosts
 from eloftr_jax.data.loader import host_batches, pair_stream
 from eloftr_jax.data.pair import Pair
 from eloftr_jax.errors import InputError
+from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import PathLike, write_text
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.training.checkpoints import Checkpoints

@@ -7,7 +7,7 @@ from pathlib import Path
 from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
-from eloftr_jax.drawing import Picture
+from eloftr_jax.io.drawing import Picture
 
 
 class Report:

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 import optax
 
-from eloftr_jax import hosts
 from eloftr_jax.data.loader import pair_stream
 from eloftr_jax.data.pair import Pair
 from eloftr_jax.data.photos import prepare_photos
 from eloftr_jax.data.sources import Source, make_source
 from eloftr_jax.data.store import Store, is_store
 from eloftr_jax.errors import InputError
+from eloftr_jax.inference import hosts
 from eloftr_jax.io.settings import differences, from_dict, to_dict
 from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import init

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eloftr_jax.data.pair import Pair
-from eloftr_jax.drawing import Picture, draw_matches
+from eloftr_jax.io.drawing import Picture, draw_matches
 from eloftr_jax.model.functional import Weights, match
 from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.training.supervision import coarse_truth, warp

@@ -10,9 +10,9 @@ from eloftr_jax.evaluation import tasks
 from eloftr_jax.evaluation.batches import BatchMatcher
 from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
 from eloftr_jax.evaluation.report import results_table
-from eloftr_jax.geometry import translation, turn
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import agreement
+from eloftr_jax.ops.geometry import translation, turn
 from tests import scenery
 from tests.helpers import DATA, SIZE, finish, needs_data, start_hosts
 

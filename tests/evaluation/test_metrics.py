@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from eloftr_jax.evaluation.batches import choose_buckets
 from eloftr_jax.evaluation.estimators import estimate_homography, estimate_pose
 from eloftr_jax.evaluation.metrics import auc, corner_error, epipolar_errors, pose_error
-from eloftr_jax.geometry import move, pose, rotation_angle, transform, translation, turn
+from eloftr_jax.ops.geometry import move, pose, rotation_angle, transform, translation, turn
 from tests.scenery import K
 
 T = pose(turn(1, 12) @ turn(2, 5), np.array([1.0, 0.2, 0.1]))

@@ -7,7 +7,7 @@ import pycolmap
 import pytest
 
 from eloftr_jax.evaluation.metrics import epipolar_errors
-from eloftr_jax.geometry import pose_distance
+from eloftr_jax.ops.geometry import pose_distance
 from eloftr_jax.sfm.cameras import read_calibrations
 from tests import scenery
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import Matches
-from eloftr_jax.geometry import transform, translation, turn
+from eloftr_jax.ops.geometry import transform, translation, turn
 from eloftr_jax.sfm.tracks import build_tracks, shared
 from eloftr_jax.sfm.transfer import transfer
 

@@ -6,7 +6,7 @@ import pytest
 import skimage.data
 
 from eloftr_jax.data.pair import make_pair, padded_view
-from eloftr_jax.geometry import pose
+from eloftr_jax.ops.geometry import pose
 from eloftr_jax.training.supervision import coarse_truth, fine_truth, ruled_out, soft_coarse_truth, warp
 from tests import scenery
 

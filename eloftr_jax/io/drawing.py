@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.geometry import Points, resize_matrix, transform
-from eloftr_jax.images import Grey, resize, to_bytes
 from eloftr_jax.io.files import PathLike, write_bytes
+from eloftr_jax.io.images import Grey, resize, to_bytes
+from eloftr_jax.ops.geometry import Points, resize_matrix, transform
 
 Picture = UInt8[np.ndarray, "h w 3"]  # RGB
 

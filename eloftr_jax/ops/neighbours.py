@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from eloftr_jax.model.config import CELL
+from eloftr_jax.ops.padding import CELL
 
 # Neighbours lie in a disc of this many cells of image 0, and at most this many times as far away in image 1.
 _RADIUS = 6

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eloftr_jax import programs
-from eloftr_jax.images import Grey
+from eloftr_jax.inference import programs
+from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, without_padding
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.features import Pyramid

@@ -10,8 +10,8 @@ from unittest import mock
 import numpy as np
 import torch
 
-from eloftr_jax.benchmark.seeded import shifted_pair
-from eloftr_jax.images import Grey, to_bytes
+from eloftr_jax.evaluation.seeded import shifted_pair
+from eloftr_jax.io.images import Grey, to_bytes
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.huggingface import write_huggingface

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax import programs
+from eloftr_jax.inference import programs
 
 TRACES = []
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from eloftr_jax.fitting import Fitted, fit_pixels
-from eloftr_jax.images import Grey
+from eloftr_jax.inference.fitting import Fitted, fit_pixels
+from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import CELL
 from eloftr_jax.verification import verify

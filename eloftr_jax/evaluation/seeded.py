@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import skimage.data
 
-from eloftr_jax.images import Grey, load_image, resize
+from eloftr_jax.io.images import Grey, load_image, resize
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import MOMENTUM

@@ -1,6 +1,6 @@
 """Times our convolution gradients on a CPU turn about with XLA's and PyTorch's, then the loss's whole gradient.
 
-python -m eval.training_step
+python -m eval.speed.training_step
 """
 
 from collections.abc import Callable
@@ -12,18 +12,18 @@ import jax
 import numpy as np
 import torch
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.loader import stack
 from eloftr_jax.data.synthetic import synthetic_pair
-from eloftr_jax.images import to_bytes
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
+from eloftr_jax.io.images import to_bytes
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.ops.conv import native
 from eloftr_jax.ops.conv_gradient import conv_for_training
-from eloftr_jax.printing import format_table
 from eloftr_jax.training.losses import loss
 from eloftr_jax.weights.load import load_weights
-from eval.timing import turn_about
+from eval.speed.timing import turn_about
 
 # (side, channels) of layers, on four images.
 LAYERS = (128, 32), (64, 64), (32, 128), (32, 256)

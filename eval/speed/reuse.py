@@ -1,14 +1,14 @@
 """Measures what reusing features gains on all pairs of ten photos.
 
-python -m eval.reuse [--weights W] [--size 640x480]
+python -m eval.speed.reuse [--weights W] [--size 640x480]
 """
 
 import argparse
 import itertools
 import time
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.model.config import ModelConfig
 

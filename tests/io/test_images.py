@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageOps
 
 from eloftr_jax import InputError
-from eloftr_jax.images import list_images, load_image, load_mask
+from eloftr_jax.io.images import list_images, load_image, load_mask
 from tests.helpers import damaged, photo
 
 RGB = photo((96, 64))

@@ -1,15 +1,15 @@
 """Measures how far bfloat16 moves the matches of the Middlebury pair.
 
-python -m eval.bfloat16 [--weights W]
+python -m eval.speed.bfloat16 [--weights W]
 """
 
 import argparse
 
 from skimage.data import stereo_motorcycle
 
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import agreement
-from eloftr_jax.printing import format_table
 
 
 def main() -> None:

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, Matcher, ModelConfig, functional
-from eloftr_jax.geometry import transform, translation, turn
-from eloftr_jax.model.alignment import align_matches
-from eloftr_jax.model.neighbours import fit_affine, match_grid, neighbourhood
-from eloftr_jax.model.patches import Surface
+from eloftr_jax.alignment.stage import align_matches
+from eloftr_jax.ops.geometry import transform, translation, turn
+from eloftr_jax.ops.neighbours import fit_affine, match_grid, neighbourhood
+from eloftr_jax.ops.patches import Surface
 from tests.helpers import SIZE, grey_pair
 
 IMAGE = grey_pair()[0] / np.float32(255)

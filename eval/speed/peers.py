@@ -1,21 +1,21 @@
 """Times us turn about with our peers, on the CPU. Needs the `bench` extra.
 
-python -m eval.peers --size 640x480      the paper's network, on the same seeded weights
-python -m eval.peers --bundled           the bundled model, against XFeat
+python -m eval.speed.peers --size 640x480      the paper's network, on the same seeded weights
+python -m eval.speed.peers --bundled           the bundled model, against XFeat
 """
 
 import argparse
 import warnings
 from functools import partial
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import agreement
 from eloftr_jax.model.config import ModelConfig
-from eloftr_jax.printing import format_table
-from eval import rivals
-from eval.timing import turn_about
+from eval.speed import rivals
+from eval.speed.timing import turn_about
 
 
 def main() -> None:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from eloftr_jax.geometry import Matrix3, Points, resize_matrix
-from eloftr_jax.images import Grey, ImageLike, load_image, load_mask, resize
+from eloftr_jax.io.images import Grey, ImageLike, load_image, load_mask, resize
 from eloftr_jax.model.config import SIZE_STEP
+from eloftr_jax.ops.geometry import Matrix3, Points, resize_matrix
 
 # A strip keeps at least this many pixels across, or the border would leave no cell to match.
 _NARROWEST = 64

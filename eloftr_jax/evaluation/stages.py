@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, encode, match
 from eloftr_jax.model.matching import align, match_cells, refine_matches

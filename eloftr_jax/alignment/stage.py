@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eloftr_jax.model.config import CELL
-from eloftr_jax.model.neighbours import Affine, PerMatch, fit_affine, match_grid, neighbourhood
-from eloftr_jax.model.patches import Aligned, Surface, align_patches
 from eloftr_jax.ops.chunks import map_leading
+from eloftr_jax.ops.neighbours import Affine, PerMatch, fit_affine, match_grid, neighbourhood
+from eloftr_jax.ops.padding import CELL
+from eloftr_jax.ops.patches import Aligned, Surface, align_patches
 
 _CHUNK = 512
 # Puts the confidence near the share of matches within 2 px, on synthetic pairs.

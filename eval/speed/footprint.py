@@ -1,6 +1,6 @@
 """Runs `eloftr match` as a whole process on Linux: its peak memory against image size, and its start-up time.
 
-python -m eval.footprint [--sizes 640x480 1152x1152 2048x1504]
+python -m eval.speed.footprint [--sizes 640x480 1152x1152 2048x1504]
 """
 
 import argparse
@@ -12,11 +12,11 @@ from pathlib import Path
 
 import cv2
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.options import size
-from eloftr_jax.images import to_bytes
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
+from eloftr_jax.io.images import to_bytes
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.model.config import ModelConfig
-from eloftr_jax.printing import format_table
 from eloftr_jax.weights.native import save_weights
 
 # A small parent of its own, since a child's peak starts from that of the process that forked it.

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from eloftr_jax.model.neighbours import Affine, PerMatch
 from eloftr_jax.ops.compiler import fence
+from eloftr_jax.ops.neighbours import Affine, PerMatch
 
 # Keep flat patches and straight edges finite.
 _FLAT, _DAMPING = 1e-6, 1e-3

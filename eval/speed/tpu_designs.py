@@ -1,6 +1,6 @@
 """Compiles matching for one TPU v5e chip, as it is and in the designs that it was chosen over. Nothing is run.
 
-python -m eval.tpu_designs
+python -m eval.speed.tpu_designs
 """
 
 import argparse
@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from eloftr_jax.cli.options import size
+from eloftr_jax.io.printing import format_table
 from eloftr_jax.model.config import ModelConfig, Precision
 from eloftr_jax.model.functional import match
-from eloftr_jax.printing import format_table
 from eloftr_jax.weights.layout import zero_weights
 from train import libtpu
 

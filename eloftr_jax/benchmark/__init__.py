@@ -1,1 +1,0 @@
-"""Timing and memory of the model, stage by stage."""

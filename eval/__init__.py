@@ -1,0 +1,5 @@
+"""Recipes for the paper's tables. Those in speed/ also run under their released names, such as `eval.peers`."""
+
+import os
+
+__path__.append(os.path.join(__path__[0], "speed"))
