@@ -12,4 +12,3 @@ validation: {pairs: 200, every: 2300}
 batch_size: 16
 epochs: 30
 precision: bfloat16
-remat: true

@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from eloftr_jax._moved import MovedModules
-from eloftr_jax.errors import InputError
+from eloftr_jax.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from eloftr_jax.matcher import Matcher
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from eloftr_jax.weights.load import load_weights
     from eloftr_jax.weights.native import save_weights
 
-__all__ = ["InputError", "Matcher", "Matches", "ModelConfig", "Weights", "load_weights", "save_weights"]
+__all__ = ["InputError", "InputWarning", "Matcher", "Matches", "ModelConfig", "Weights", "load_weights", "save_weights"]
 
 sys.meta_path.insert(0, MovedModules())
 

@@ -15,3 +15,7 @@ def require(section: str, rules: dict[str, bool]) -> None:
 def check_version(found: object, newest: int, source: object) -> None:
     if found not in range(1, newest + 1):
         raise InputError(f"{source}: format version {found} is not one that this release reads; upgrade eloftr-jax")
+
+
+class InputWarning(UserWarning):
+    """The input was usable, but part of it was skipped or a choice had to be made for it."""

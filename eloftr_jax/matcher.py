@@ -3,24 +3,28 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
 from eloftr_jax.errors import InputError, require
+from eloftr_jax.inference.engine import Engine, Job
+from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted, fit
-from eloftr_jax.inference.runner import FeatureCache, Runner
-from eloftr_jax.inference.search import search
+from eloftr_jax.inference.search import Search
+from eloftr_jax.inference.tiles import match_tiles
 from eloftr_jax.io.files import PathLike
-from eloftr_jax.io.images import ImageLike, snapshot
+from eloftr_jax.io.images import ImageLike, Reading, snapshot
 from eloftr_jax.io.prefetch import map_ahead
-from eloftr_jax.matches import Matches, no_matches
-from eloftr_jax.model.config import Precision, Variant
+from eloftr_jax.matches import Matches
+from eloftr_jax.model.config import PRECISIONS, Precision, Variant
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.fusion import fuse
 from eloftr_jax.weights.load import load_weights
+
+# One number for both images, or one for each.
+Choice = int | tuple[int | None, int | None] | None
+Loaded = tuple[Fitted, Fitted] | InputError
 
 
 class Matcher:
@@ -32,11 +36,14 @@ class Matcher:
         threshold: the least confidence to keep. The default comes with the weights.
         max_size: longer images are shrunk to this for the network. Points come back in the input's pixels.
         max_matches: keep only this many, the most confident.
-        precision: "bfloat16" is for speed on accelerators. Scores and coordinates stay float32.
+        precision: "bfloat16" and "tensorfloat32" are for speed on accelerators. Scores and coordinates stay float32.
         preset: settings that a checkpoint needs but does not hold: "matchanything".
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
         align: check and polish the network's matches against the pixels. None asks the weights.
-        search: also try quarter turns and halved images, and keep the best. Up to 12 times the work.
+        search: when one pass finds little, look under turns, zooms and tilts. None asks the weights.
+        tiles: match images that `max_size` shrinks again, at full resolution.
+        batch_size: pairs at once on each device, in `match_many` and for tiles.
+        band, page: which to take of a file that has several, from 0: one number, or one for each image.
         exif: turn photos upright, as a viewer shows them.
         cache_bytes: the memory in which `match_many` keeps images' features for later pairs.
     """
@@ -53,12 +60,17 @@ class Matcher:
         preset: str | None = None,
         npe: int | None = None,
         align: bool | None = None,
-        search: bool = False,
+        search: bool | None = None,
+        tiles: bool = False,
+        batch_size: int = 1,
+        band: Choice = None,
+        page: Choice = None,
         exif: bool = True,
-        cache_bytes: int = 2**31,
+        cache_bytes: int = BUDGET,
     ) -> None:
         rules = {
-            f'precision must be "float32" or "bfloat16", not {precision!r}': precision in ("float32", "bfloat16"),
+            f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}": precision in PRECISIONS,
+            "batch_size must be positive": batch_size > 0,
             "threshold must be a number": threshold is None or not math.isnan(threshold),
             "max_size must be at least 64": max_size >= 64,
             "max_matches, npe and cache_bytes cannot be negative": min(max_matches or 0, npe or 0, cache_bytes) >= 0,
@@ -74,15 +86,17 @@ class Matcher:
             config = config.with_threshold(variant, self.threshold)
         self.weights = Weights(config, weights.variables)
         self.variant, self.precision, self.max_size, self.max_matches = variant, precision, int(max_size), max_matches
-        self._search, self._exif, self._cache_bytes = search, exif, cache_bytes
-        self._runner = Runner(self.weights, variant, None if in_config else self.threshold, precision)
+        self.search, self.tiles, self._cache_bytes = config.search if search is None else search, tiles, cache_bytes
+        bands, pages = (x if isinstance(x, Sequence) else (x, x) for x in (band, page))
+        self.readings = Reading(exif, bands[0], pages[0]), Reading(exif, bands[-1], pages[-1])
+        self.engine = Engine(self.weights, variant, None if in_config else self.threshold, precision, batch_size)
 
     def match(
         self, image0: ImageLike, image1: ImageLike, mask0: ImageLike | None = None, mask1: ImageLike | None = None
     ) -> Matches:
         """Images are paths, PIL images or arrays (RGB if coloured). Masks have their size; nonzero means use."""
-        cache = FeatureCache(self._cache_bytes if self._search else 0)
-        return self._match(*self._fit((image0, image1, mask0, mask1)), cache)
+        fitted0, fitted1 = self._fit((image0, image1, mask0, mask1))
+        return self._finish(fitted0, fitted1, self.engine.match_one(fitted0.pixels, fitted1.pixels, FeatureCache(0)))
 
     def match_many(
         self,
@@ -92,42 +106,57 @@ class Matcher:
     ) -> Iterator[Matches]:
         """`match` for each (image0, image1) or (image0, image1, mask0, mask1), in order.
 
-        Loading runs ahead, and an image that comes up again is not encoded again. With `on_error`, a pair
-        that cannot be read is reported to it by index and yields no matches, instead of raising.
+        Pairs are loaded ahead and matched in batches on all local devices, and features are reused. With `on_error`, a
+        pair that cannot be read is reported to it by index and yields no matches, instead of raising.
         """
+        # A list says which images will come up again. For a stream, the cache has to learn that.
+        uses = Counter(_identity(x) for p in pairs for x in _checked(p)[:2]) if isinstance(pairs, Sequence) else None
 
-        def try_fit(pair: Sequence[ImageLike]) -> tuple[Fitted, Fitted] | InputError:
+        def announce(pair: Sequence[ImageLike]) -> tuple[Sequence[ImageLike], Any]:
+            returns = []
+            for key in map(_identity, _checked(pair)[:2]):
+                if uses is not None:
+                    uses[key] -= 1
+                returns.append(None if uses is None else uses[key] > 0)
+            # By the time that a pair is read, a video loop may have reused its buffer or closed its file.
+            return [snapshot(image) for image in pair], tuple(returns)
+
+        def load(item: tuple[Sequence[ImageLike], Any]) -> Job[Loaded]:
             try:
-                return self._fit(pair)
+                fitted = self._fit(item[0])
             except InputError as error:
-                return error
+                return Job(None, error)
+            return Job((fitted[0].pixels, fitted[1].pixels), fitted, returns=item[1])
 
-        cache = FeatureCache(self._cache_bytes)
-        for index, fitted in enumerate(map_ahead(try_fit, map(_snapshot, pairs), ahead=2)):
-            if not isinstance(fitted, InputError):
-                yield self._match(*fitted, cache)
+        jobs = map_ahead(load, map(announce, pairs), ahead=self.engine.capacity + 1)
+        for index, (loaded, found) in enumerate(self.engine.match(jobs, FeatureCache(self._cache_bytes))):
+            if not isinstance(loaded, InputError):
+                found = self._finish(*loaded, found)
             elif on_error is None:
-                raise fitted
+                raise loaded
             else:
-                on_error(index, fitted)
-                yield no_matches()
+                on_error(index, loaded)
+            yield found
 
     def _fit(self, pair: Sequence[ImageLike]) -> tuple[Fitted, Fitted]:
-        image0, image1, mask0, mask1 = (*pair, None, None)[:4]
-        return fit(image0, mask0, 0, self.max_size, self._exif), fit(image1, mask1, 1, self.max_size, self._exif)
+        images, masks = pair[:2], (*pair[2:], None, None)
+        fitted0, fitted1 = (fit(images[i], masks[i], i, self.max_size, self.readings[i]) for i in (0, 1))
+        return fitted0, fitted1
 
-    def _match(self, fitted0: Fitted, fitted1: Fitted, cache: FeatureCache) -> Matches:
-        # In two blank images, cells would match by their distance from the border alone.
-        if min(np.ptp(fitted0.pixels), np.ptp(fitted1.pixels)) < 1e-5:
-            return no_matches()
-        run = partial(self._runner.match, cache=cache)
-        found = search(run, fitted0.pixels, fitted1.pixels) if self._search else run(fitted0.pixels, fitted1.pixels)
+    def _finish(self, fitted0: Fitted, fitted1: Fitted, found: Matches) -> Matches:
+        if self.search:
+            found = Search(self.engine, fitted0, fitted1).improve(found)
         found = found.moved(fitted0.to_input, fitted1.to_input)
+        if self.tiles and (pixel := max(f.to_input[i, i] for f in (fitted0, fitted1) for i in (0, 1))) > 1.05:
+            found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
         return found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)].best(self.max_matches)
 
 
-def _snapshot(pair: Sequence[ImageLike]) -> Sequence[ImageLike]:
-    """Pairs are read ahead, by which time a video loop may have reused its buffer or closed its file."""
+def _identity(image: ImageLike) -> Hashable:
+    return os.fspath(image) if isinstance(image, str | os.PathLike) else id(image)
+
+
+def _checked(pair: Sequence[ImageLike]) -> Sequence[ImageLike]:
     if isinstance(pair, str | os.PathLike) or not 2 <= len(pair) <= 4:
         raise InputError("each pair must be (image0, image1) or (image0, image1, mask0, mask1)")
-    return [snapshot(image) for image in pair]
+    return pair

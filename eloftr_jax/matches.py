@@ -3,16 +3,18 @@
 import io
 import json
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from eloftr_jax.errors import InputError, check_version
 from eloftr_jax.io.files import PathLike, read_bytes, write_bytes
-from eloftr_jax.ops.geometry import Matrix3, transform
+from eloftr_jax.ops.geometry import Matrix3, Points, transform
 
 VERSION = 1
 FORMATS = ("npz", "csv", "json")
@@ -37,6 +39,30 @@ class Matches:
         """The `count` most confident, in their present order."""
         return self[np.sort(np.argsort(-self.confidence, kind="stable")[:count])]
 
+    def transfer(self, points: ArrayLike) -> tuple[Float[np.ndarray, "m 2"], Bool[np.ndarray, " m"]]:
+        """Where these (x, y) of image 0 are in image 1, by an affine fit to the nearest matches, and which are valid.
+
+        A point is not valid, and is NaN, if no match is near it or if those around it disagree, as at a depth edge.
+        """
+        from eloftr_jax.ops.transfer import network_pixel, transfer  # SciPy is slow to import.
+
+        try:
+            asked = np.asarray(points, float)
+        except (TypeError, ValueError):
+            raise InputError("points: expected numbers of shape (N, 2)") from None
+        if asked.size and (asked.ndim > 2 or asked.shape[-1:] != (2,)):
+            raise InputError(f"points: expected shape (N, 2), not {asked.shape}")
+        asked = asked.reshape(-1, 2)
+        finite, pixels = (
+            np.isfinite(asked).all(axis=1),
+            (network_pixel(self.keypoints0), network_pixel(self.keypoints1)),
+        )
+        landed, valid = transfer(self.keypoints0, self.keypoints1, np.where(finite[:, None], asked, 0), *pixels)
+        return np.where((valid & finite)[:, None], landed, np.nan).astype(np.float32), valid & finite
+
+    def swapped(self) -> "Matches":
+        return Matches(self.keypoints1, self.keypoints0, self.confidence)
+
     def moved(self, H0: Matrix3, H1: Matrix3) -> "Matches":
         """With each image's points taken through a homography."""
         points0, points1 = transform(H0, self.keypoints0), transform(H1, self.keypoints1)
@@ -45,6 +71,12 @@ class Matches:
 
 def no_matches() -> Matches:
     return Matches(np.zeros((0, 2), np.float32), np.zeros((0, 2), np.float32), np.zeros(0, np.float32))
+
+
+def joined(parts: Sequence[Matches]) -> Matches:
+    return Matches(
+        *(np.concatenate(arrays) for arrays in zip(*(vars(m).values() for m in (no_matches(), *parts)), strict=True))
+    )
 
 
 def agreement(a: Matches, b: Matches, tolerance: float = 0.01) -> float:
@@ -73,16 +105,24 @@ def format_of(path: PathLike) -> str:
 
 def save_matches(matches: Matches, path: PathLike, inliers: Bool[np.ndarray, " n"] | None = None) -> None:
     arrays: dict[str, Any] = vars(matches) | ({} if inliers is None else {"inliers": inliers})
+    _save(arrays, "x0,y0,x1,y1,confidence" + ("" if inliers is None else ",inlier"), path)
+
+
+def save_transferred(points0: Points, points1: Points, valid: Bool[np.ndarray, " n"], path: PathLike) -> None:
+    _save({"points0": points0, "points1": points1, "valid": valid}, "x0,y0,x1,y1,valid", path)
+
+
+def _save(arrays: dict[str, Any], header: str, path: PathLike) -> None:
     file, kind = io.BytesIO(), format_of(path)
     if kind == "npz":
         np.savez(file, **arrays)
         with zipfile.ZipFile(file, "a") as archive:  # The version is kept out of the way of the keys.
             archive.comment = _NPZ_COMMENT + str(VERSION).encode()
     elif kind == "csv":
-        header = "x0,y0,x1,y1,confidence" + ("" if inliers is None else ",inlier")
         np.savetxt(file, np.column_stack(list(arrays.values())), "%.9g", ",", header=header, comments="")
     else:
-        file.write(json.dumps({"version": VERSION} | {name: x.tolist() for name, x in arrays.items()}).encode())
+        lists = {name: np.where(np.isnan(x), None, x).tolist() for name, x in arrays.items()}  # JSON has no NaN.
+        file.write(json.dumps({"version": VERSION} | lists).encode())
     write_bytes(path, file.getvalue())
 
 

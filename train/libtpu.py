@@ -19,6 +19,7 @@ from eloftr_jax.evaluation.stages import program_bytes
 
 _CHILD = {
     "JAX_PLATFORMS": "cpu",
+    "ELOFTR_KERNELS": "off",  # Traces the very program that a process on the accelerator would.
     "TPU_SKIP_MDS_QUERY": "1",
     "TPU_ACCELERATOR_TYPE": "v5litepod-4",
     "TPU_WORKER_HOSTNAMES": "localhost",

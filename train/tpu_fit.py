@@ -5,6 +5,7 @@ python -m train.tpu_fit [CONFIG] [key=value ...]
 
 import argparse
 import sys
+import time
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from eloftr_jax.data.pair import Pair, View
+from eloftr_jax.io.files import write_text
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.training.config import TrainConfig
@@ -29,6 +31,7 @@ def main() -> None:
     parser.add_argument("config", nargs="?", default="configs/megadepth.yaml")
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--pairs", type=int, default=2, help="a chip, in each accumulated part")
+    parser.add_argument("--hlo", metavar="FILE", help="write the compiled program, with its estimates")
     args = libtpu.enter(parser)
     config = read_settings(TrainConfig, args.config, args.overrides)
     optimizer = make_optimizer(config, make_schedule(config, pairs_per_epoch=36800))
@@ -48,11 +51,13 @@ def main() -> None:
     step = partial(train_step, config=config, optimizer=optimizer)
     mapped = partial(jax.shard_map, step, in_specs=specs, out_specs=jax.P(), check_vma=False)
     placed = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
-    costs = libtpu.costs(
-        jax.jit(mapped(mesh=mesh), in_shardings=placed, donate_argnums=0).lower(state, batch).compile()
-    )
+    started = time.process_time()
+    program = jax.jit(mapped(mesh=mesh), in_shardings=placed, donate_argnums=0).lower(state, batch).compile()
+    costs = [*libtpu.costs(program), (time.process_time() - started) / 60]
+    if args.hlo:
+        write_text(args.hlo, program.as_text() or "")
     name = f"{width}x{height}, {args.pairs} pairs a chip, {config.precision}, remat {'on' if config.remat else 'off'}"
-    print(format_table(["TPU v5e, compiled", *libtpu.COST_HEADER], [[name, *costs]]))
+    print(format_table(["TPU v5e, compiled", *libtpu.COST_HEADER, "compile (core-minutes)"], [[name, *costs]]))
 
     traced = jax.jit(mapped(mesh=mesh.abstract_mesh)).trace(state, batch)
     print(

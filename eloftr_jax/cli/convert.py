@@ -6,6 +6,7 @@ from pathlib import Path
 
 from eloftr_jax.cli.options import add_align_option
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.locations import locate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threshold", type=float, help="a default threshold to store")
     parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant without alignment")
     parser.add_argument("--pixel-temperature", type=float, help="another temperature for refinement's first stage")
+    parser.add_argument("--search", action=argparse.BooleanOptionalAction, help="whether matching searches by default")
     add_align_option(parser)
 
 
@@ -32,10 +34,12 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.weights.reference import to_reference
     from eloftr_jax.weights.torch_file import write_torch
 
-    if args.output.resolve() == Path(args.input).resolve():
+    if args.output.resolve() == locate(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(args.input, fused=args.fuse, preset=args.preset, align=args.align)
-    changes = {key: value for key in ("opt_threshold", "pixel_temperature") if (value := vars(args)[key]) is not None}
+    changes = {
+        key: value for key in ("opt_threshold", "pixel_temperature", "search") if (value := vars(args)[key]) is not None
+    }
     config = dataclasses.replace(weights.config.with_threshold("full", args.threshold), **changes)
     weights = Weights(config, weights.variables)
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")

@@ -16,7 +16,6 @@ def run(args: argparse.Namespace) -> None:
     from skimage.data import stereo_motorcycle
 
     from eloftr_jax.io.drawing import check_picture_name, draw_matches, save_picture
-    from eloftr_jax.io.images import load_image
 
     check_picture_name(args.plot)
     left, right, disparity = stereo_motorcycle()
@@ -28,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     within1, within3 = (100 * (error < limit).sum() / max(len(error), 1) for limit in (1, 3))
 
     summary = f"{len(found)} matches, {within3:.1f}% within 3 px"
-    picture = draw_matches(load_image(left), load_image(right), found.keypoints0, found.keypoints1, caption=summary)
+    picture = draw_matches(left, right, found.keypoints0, found.keypoints1, caption=summary)
     save_picture(picture, args.plot)
     print(f"{summary} and {within1:.1f}% within 1 px (of the {len(error)} that have a true disparity)")
     print(f"Drew Middlebury's motorcycle pair in {args.plot}")

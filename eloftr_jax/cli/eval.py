@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_host_options, add_model_options, join_hosts
+from eloftr_jax.cli.options import add_engine_options, add_host_options, add_model_options, join_hosts
 from eloftr_jax.errors import require
 
 
@@ -19,10 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-size", type=int, metavar="N", help="shrink to this long side, in place of the protocol's"
     )
     parser.add_argument("--estimator", choices=["ransac", "lo-ransac"], help="OpenCV's (default) or PoseLib's")
-    parser.add_argument("--batch-size", type=int, default=1, metavar="N", help="pairs per accelerator (default: 1)")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="for cache and pictures (default: runs/TASK)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="the results (default: results.json in the output)")
-    add_model_options(parser)
+    add_engine_options(add_model_options(parser))
     add_host_options(parser)
 
 
@@ -44,6 +43,7 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.weights.load import load_weights
 
     overrides = [f"scoring.estimator={args.estimator}"] if args.estimator else []
+    overrides += [] if args.search is None else [f"matching.search={args.search}"]
     if args.max_size is not None:
         overrides += ["resize.size=", "resize.short_side=", "resize.long_side=", f"resize.max_size={args.max_size}"]
     protocol = read_settings(Protocol, args.config or PROTOCOLS / f"{args.task}.yaml", overrides + args.overrides)

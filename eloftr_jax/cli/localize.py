@@ -1,9 +1,9 @@
-"""Find the poses of query photos in a COLMAP model, or among RGB-D views."""
+"""Find the poses of query photos in a COLMAP model, or among RGB-D views. The same command resumes."""
 
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.cli.options import add_host_options, add_matcher_options, join_hosts, make_matcher
 from eloftr_jax.errors import InputError, require
 
 
@@ -15,7 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--images", type=Path, metavar="DIR", help="where image names start (default: the --rgbd folder)"
     )
-    parser.add_argument("--pairs", type=Path, metavar="FILE", help="a query and a map image a line (default: all)")
+    parser.add_argument(
+        "--pairs",
+        type=Path,
+        metavar="FILE",
+        help="a query and a map image a line (default: all, or past 30 the most alike)",
+    )
+    parser.add_argument(
+        "--neighbours", type=int, metavar="K", help="match each query with the K most alike (past 30: 10)"
+    )
     parser.add_argument("--focal", type=float, metavar="PX", help="for queries that are listed without a camera")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="true poses (default: any in the queries' list)")
     parser.add_argument(
@@ -24,36 +32,51 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--hloc", type=Path, metavar="DIR", help="also write hloc's feature and match files")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the poses, as a submission")
     add_matcher_options(parser, max_size=1024)
+    add_host_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     root = args.images or args.rgbd
-    positive = args.max_error > 0 and (args.focal is None or args.focal > 0)
-    require("", {"--model needs --images DIR": root is not None, "--max-error and --focal must be positive": positive})
+    positive = all(value is None or value > 0 for value in (args.max_error, args.focal, args.neighbours))
+    require(
+        "",
+        {
+            "--model needs --images DIR": root is not None,
+            "--max-error, --focal and --neighbours must be positive": positive,
+        },
+    )
+    require("", {"give --pairs or --neighbours": args.pairs is None or args.neighbours is None})
+    join_hosts(args)
     import numpy as np
 
+    from eloftr_jax.inference import hosts
     from eloftr_jax.io.printing import format_table
     from eloftr_jax.sfm import localize, maps
     from eloftr_jax.sfm.cameras import write_submission
-    from eloftr_jax.sfm.hloc import write_hloc
+    from eloftr_jax.sfm.hloc import check_folder_for_queries
     from eloftr_jax.sfm.queries import read_queries, true_poses
 
+    if args.hloc:
+        check_folder_for_queries(args.hloc, args.pairs)
     views = maps.colmap_map(args.model, root) if args.model else maps.rgbd_map(args.rgbd)
     queries = read_queries(args.queries, root, views, args.pairs, args.focal)
     truth = true_poses(queries, args.truth or args.queries, args.rgbd)
     if args.truth and not truth:
         raise InputError(f"{args.truth}: has no pose for any query")
 
-    matcher = make_matcher(args, exif=False)
-    result = localize.localize(queries, views, matcher, args.max_error, max_keypoints=8192 if args.hloc else 0)
-    write_submission(result.poses, args.output)
+    folder = args.output.with_name(f"{args.output.name}.pairs")
+    localiser = localize.Localiser(queries, views, make_matcher(args), folder, args.neighbours)
+    if not hosts.leave():
+        return
+    poses = localiser.poses(args.max_error)
+    write_submission(poses, args.output)
     if args.hloc:
-        write_hloc(args.hloc, result.keypoints, result.matches)
-    print(f"Localised {len(result.poses)} of {len(queries)} queries; the poses are in {args.output}")
-    if lost := [name for name in queries if name not in result.poses]:
+        localiser.write_hloc(args.hloc)
+    print(f"Localised {len(poses)} of {len(queries)} queries; the poses are in {args.output}")
+    if lost := [name for name in queries if name not in poses]:
         print(f"Too few matches: {', '.join(lost)}")
     if truth:
-        errors = localize.pose_errors(result.poses, truth)
+        errors = localize.pose_errors(poses, truth)
         distance, degrees = np.median(list(errors.values()), axis=0)
         header = ["", *(f"{metres} m, {angle} deg" for metres, angle in localize.THRESHOLDS), "median error"]
         print(format_table(header, [["recall (%)", *localize.recalls(errors), f"{distance:.4f} m, {degrees:.3f} deg"]]))

@@ -7,11 +7,18 @@ import importlib
 import importlib.metadata
 import io
 import os
+import re
 import sys
-from collections.abc import Sequence
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from eloftr_jax.errors import InputError
+from eloftr_jax.cli.options import has_hosts
+from eloftr_jax.errors import InputError, InputWarning
+from eloftr_jax.io.locations import cache_folder, is_url, locate
 
 COMMANDS = ("demo", "match", "convert", "prepare", "train", "eval", "reconstruct", "localize", "benchmark", "export")
 
@@ -19,9 +26,24 @@ COMMANDS = ("demo", "match", "convert", "prepare", "train", "eval", "reconstruct
 def as_process() -> int:
     """`main`, without the garbage collector's many passes over JAX's modules as they load, and again at exit."""
     gc.set_threshold(50_000)
-    status = main()
+    try:
+        status = main()
+    except Exception:
+        if not _has_joined():
+            raise
+        traceback.print_exc()
+        status = 1
+    if status and _has_joined():
+        # JAX would wait for the other hosts to finish, while they wait for this one. They get a moment to speak too.
+        sys.stdout.flush()
+        time.sleep(2)
+        os._exit(status)
     gc.freeze()
     return status
+
+
+def _has_joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,9 +64,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name that the terminal cannot show is no reason to fail.
         sys.stdout.reconfigure(errors="backslashreplace")
-    _keep_compiled_programs()
     try:
-        return args.run(args) or 0
+        # `Path` has mangled any URL.
+        vars(args).update({name: locate(value) for name, value in vars(args).items() if isinstance(value, Path)})
+        _keep_compiled_programs(args)
+        with _warnings_as_lines():
+            return args.run(args) or 0
     except InputError as error:
         print(f"eloftr: error: {error}", file=sys.stderr)
     except OSError as error:
@@ -52,15 +77,39 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("eloftr: interrupted", file=sys.stderr)
         return 130
+    except (RuntimeError, ValueError) as error:
+        if not (_has_joined() and re.search("gloo|nccl|coordination|connection", str(error), re.IGNORECASE)):
+            raise
+        print(
+            f"eloftr: error: another host has stopped; run the same command on all to resume ({str(error)[:200]})",
+            file=sys.stderr,
+        )
     return 1
 
 
-def _keep_compiled_programs() -> None:
+@contextlib.contextmanager
+def _warnings_as_lines() -> Iterator[None]:
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            if issubclass(category, InputWarning):
+                print(f"eloftr: warning: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *rest)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def _keep_compiled_programs(args: argparse.Namespace) -> None:
     """JAX reads these when it is imported. The user's own settings win."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "eloftr-jax"
+    # Only the first host writes the cache, so it has to lie where the others can read it.
+    shared = getattr(args, "workdir", None) if has_hosts(args) else None
+    folder = shared / "compiled" if shared else cache_folder()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
+        if is_url(folder) or os.access(folder, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

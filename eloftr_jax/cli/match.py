@@ -9,7 +9,12 @@ from eloftr_jax.cli.options import add_matcher_options, make_matcher
 from eloftr_jax.errors import InputError, require
 
 if TYPE_CHECKING:
+    from eloftr_jax.matcher import Matcher
     from eloftr_jax.matches import Matches
+
+
+# Fewer matches than this can agree on a homography by chance, or fix it poorly.
+_FEWEST_FOR_WARP = 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mask1", type=Path, help="the same for image1")
     parser.add_argument("--verify", choices=["homography", "fundamental"], help="mark the inliers of this geometry")
     parser.add_argument("--verify-threshold", type=float, default=3.0, metavar="PX", help="(default: %(default)s)")
+    parser.add_argument("--warp", type=Path, metavar="FILE", help="write image1 resampled into image0's frame")
+    parser.add_argument(
+        "--points", type=Path, metavar="FILE", help="x and y in image0: output where these went instead"
+    )
     many = parser.add_argument_group("many pairs")
     many.add_argument("--pairs", type=Path, metavar="FILE", help="two image names a line")
     many.add_argument("--images", type=Path, metavar="DIR", help="where names start (default: the list's folder)")
@@ -31,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     rules = {
         "give two images, or --pairs FILE": args.image0 is None if args.pairs else args.image1 is not None,
+        "--warp and --points take two images, not --pairs": not (args.pairs and (args.warp or args.points)),
         "--verify-threshold must be positive": args.verify_threshold > 0,
     }
     require("", rules)
@@ -38,19 +48,61 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _match_two(args: argparse.Namespace) -> int:
+    from eloftr_jax.io.decoding import read_raster
     from eloftr_jax.io.drawing import check_picture_name
-    from eloftr_jax.matches import format_of
+    from eloftr_jax.io.tables import read_points
+    from eloftr_jax.io.warped import check_warp_name
+    from eloftr_jax.matches import format_of, save_transferred
 
+    inputs = {path.resolve() for path in (args.image0, args.image1, args.mask0, args.mask1, args.points) if path}
+    for path in (args.output, args.plot, args.warp):
+        if path and path.resolve() in inputs:
+            raise InputError(f"{path}: this output would overwrite an input")
     if args.output:
         format_of(args.output)
     if args.plot:
         check_picture_name(args.plot)
-        inputs = (args.image0, args.image1, args.mask0, args.mask1)
-        if any(path and path.resolve() == args.plot.resolve() for path in inputs):
-            raise InputError(f"{args.plot}: the plot would overwrite an input")
-    found = make_matcher(args).match(args.image0, args.image1, args.mask0, args.mask1)
-    print(_finish(found, (args.image0, args.image1), args.output, args.plot, args))
+    points, matcher, images = (
+        read_points(args.points) if args.points else None,
+        make_matcher(args),
+        (args.image0, args.image1),
+    )
+    if args.warp:
+        check_warp_name(args.warp, read_raster(args.image1, "", matcher.readings[1].page))
+
+    found = matcher.match(*images, args.mask0, args.mask1)
+    print(_finish(matcher, found, images, None if args.points else args.output, args.plot, args))
+    if points is not None:
+        landed, valid = found.transfer(points)
+        print(f"{valid.sum()} of {len(points)} points found in {args.image1}")
+        if args.output:
+            save_transferred(points, landed, valid, args.output)
+        else:
+            print(
+                *(f"{x0:g} {y0:g} -> {x1:.2f} {y1:.2f}" for (x0, y0), (x1, y1) in zip(points, landed, strict=True)),
+                sep="\n",
+            )
+    if args.warp:
+        _warp(matcher, found, args)
     return 0
+
+
+def _warp(matcher: "Matcher", found: "Matches", args: argparse.Namespace) -> None:
+    from eloftr_jax.io.decoding import read_raster
+    from eloftr_jax.io.warped import save_warped
+    from eloftr_jax.verification import verify
+
+    H, inliers = verify(found, "homography", args.verify_threshold)
+    if H is None or inliers.sum() < _FEWEST_FOR_WARP:
+        support = (
+            f"only {inliers.sum()} of {len(found)} matches support a homography, and {_FEWEST_FOR_WARP} are needed"
+        )
+        raise InputError(f"{args.warp}: not written, since {support}")
+    frame, moved = (
+        read_raster(x, "", r.page).upright() for x, r in zip((args.image0, args.image1), matcher.readings, strict=True)
+    )
+    save_warped(moved, H, (frame.pixels.shape[1], len(frame.pixels)), args.warp)
+    print(f"Wrote {args.warp}, by a homography that {inliers.sum()} matches support")
 
 
 def _match_list(args: argparse.Namespace) -> int:
@@ -59,7 +111,8 @@ def _match_list(args: argparse.Namespace) -> int:
     names, root = read_pairs(args.pairs), args.images or args.pairs.parent
     failures: dict[int, InputError] = {}
     pairs = [(root / name0, root / name1, args.mask0, args.mask1) for name0, name1 in names]
-    for index, found in enumerate(make_matcher(args).match_many(pairs, on_error=failures.__setitem__)):
+    matcher = make_matcher(args)
+    for index, found in enumerate(matcher.match_many(pairs, on_error=failures.__setitem__)):
         if index not in failures:
             # The number keeps apart images of one name in different folders.
             stem = f"{index:06d}_{pairs[index][0].stem[:50]}_{pairs[index][1].stem[:50]}"
@@ -67,7 +120,9 @@ def _match_list(args: argparse.Namespace) -> int:
                 args.output and args.output / f"{stem}.{args.format}",
                 args.plot and args.plot / f"{stem}.png",
             )
-            print(f"{' '.join(names[index])}: {_finish(found, pairs[index][:2], output, plot, args)}", flush=True)
+            print(
+                f"{' '.join(names[index])}: {_finish(matcher, found, pairs[index][:2], output, plot, args)}", flush=True
+            )
     if failures:
         print(f"eloftr: {len(failures)} of {len(pairs)} pairs failed:", file=sys.stderr)
         for index, error in failures.items():
@@ -76,11 +131,16 @@ def _match_list(args: argparse.Namespace) -> int:
 
 
 def _finish(
-    found: "Matches", images: tuple[Path, Path], output: Path | None, plot: Path | None, args: argparse.Namespace
+    matcher: "Matcher",
+    found: "Matches",
+    images: tuple[Path, Path],
+    output: Path | None,
+    plot: Path | None,
+    args: argparse.Namespace,
 ) -> str:
     """Verifies, saves and draws as asked, and returns a summary."""
     from eloftr_jax.io.drawing import draw_matches, save_picture
-    from eloftr_jax.io.images import load_image
+    from eloftr_jax.io.images import load_colour
     from eloftr_jax.matches import save_matches
     from eloftr_jax.verification import verify
 
@@ -89,6 +149,6 @@ def _finish(
     if output:
         save_matches(found, output, inliers)
     if plot:
-        image0, image1 = map(load_image, images)
+        image0, image1 = map(load_colour, images, matcher.readings)
         save_picture(draw_matches(image0, image1, found.keypoints0, found.keypoints1, inliers, summary), plot)
     return summary

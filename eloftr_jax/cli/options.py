@@ -8,12 +8,15 @@ if TYPE_CHECKING:
     from eloftr_jax.matcher import Matcher
 
 
+PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("model")
     group.add_argument("--weights", help="a checkpoint, run folder or hub id (default: the bundled weights)")
     group.add_argument("--preset", choices=["matchanything"], help="settings that the checkpoint does not hold")
     group.add_argument("--variant", choices=["full", "opt"], default="full", help="opt skips the dual softmax")
-    group.add_argument("--precision", choices=["float32", "bfloat16"], default="float32")
+    group.add_argument("--precision", choices=PRECISIONS, default="float32")
     group.add_argument("--threshold", type=float, help="the least confidence to keep (default: the weights' own)")
     add_align_option(group)
     return group
@@ -29,13 +32,25 @@ def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -
     group.add_argument("--max-size", type=int, default=max_size, help="shrink longer images (default: %(default)s)")
     group.add_argument("--max-matches", type=int, help="keep only the most confident")
     group.add_argument("--npe", type=int, metavar="SIDE", help="rescale positions to this long side; 0 turns it off")
-    group.add_argument("--search", action="store_true", help="also try quarter turns and halved images")
+    group.add_argument("--tiles", action="store_true", help="match large images again, at full resolution")
+    for name in ("band", "page"):
+        group.add_argument(
+            f"--{name}", type=choice, metavar="N[,M]", help="of a file with several, from 0; M is image 1's"
+        )
+    add_engine_options(group)
+
+
+def add_engine_options(group: argparse._ActionsContainer) -> None:
+    text = "look under turns, zooms and tilts when one pass finds little (default: as the weights say)"
+    group.add_argument("--search", action=argparse.BooleanOptionalAction, help=text)
+    group.add_argument("--batch-size", type=int, default=1, metavar="N", help="pairs on each device (default: 1)")
 
 
 def make_matcher(args: argparse.Namespace, **extra: Any) -> "Matcher":
     from eloftr_jax.matcher import Matcher
 
     names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "align", "search")
+    extra |= {name: getattr(args, name) for name in ("tiles", "band", "page", "batch_size")}
     return Matcher(args.weights, **{name: getattr(args, name) for name in names}, **extra)
 
 
@@ -47,11 +62,22 @@ def add_host_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--host", type=int, metavar="I", help="with --coordinator: this one's number, from 0")
 
 
+def has_hosts(args: argparse.Namespace) -> bool:
+    return any(getattr(args, name, None) for name in ("distributed", "coordinator", "hosts"))
+
+
 def join_hosts(args: argparse.Namespace) -> None:
-    if args.distributed or args.coordinator or args.hosts:
+    if has_hosts(args):
         from eloftr_jax.inference import hosts
 
         hosts.join(args.coordinator, args.hosts, args.host)
+
+
+def choice(text: str) -> tuple[int, int]:
+    """An argparse type: a number for both images, or one for each."""
+    if not re.fullmatch(r"\d+(,\d+)?", text):
+        raise argparse.ArgumentTypeError(f"expected a number from 0, or two such as 3,0, not {text}")
+    return int(text.split(",")[0]), int(text.split(",")[-1])
 
 
 def size(text: str) -> tuple[int, int]:

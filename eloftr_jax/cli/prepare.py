@@ -1,7 +1,11 @@
-"""Build a training set, with each image stored once."""
+"""Build a training set, with each image stored once. The same command resumes."""
 
 import argparse
 from pathlib import Path
+
+from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.errors import require
+from eloftr_jax.io.locations import locate, require_local
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -10,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "megadepth": "MegaDepth, from LoFTR's index files",
         "scannet": "ScanNet, from LoFTR's index files",
         "rgbd": "a folder of NAME.color.jpg, NAME.depth.png, NAME.pose.txt and camera-intrinsics.txt",
+        "colmap": "a COLMAP model and its photos",
         "photos": "a folder of photos, for synthetic pairs",
         "tfds": "an image set of the TFDS catalogue, for synthetic pairs",
     }
@@ -24,6 +29,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             kind.add_argument("--intrinsics", type=Path, metavar="FILE", help="(default: intrinsics.npz by the index)")
         if name == "tfds":
             kind.add_argument("--download", action="store_true", help="allow TFDS to fetch the set")
+        else:
+            kind.add_argument(
+                "--skip-bad", action="store_true", help="leave out and list the files that cannot be read"
+            )
+            kind.add_argument("--workers", type=int, metavar="N", help="threads (default: one for each core)")
+        if name == "colmap":
+            kind.add_argument("--images", type=Path, required=True, metavar="DIR", help="where the model's names start")
+            kind.add_argument(
+                "--depth", type=Path, metavar="DIR", help="(default: stereo/depth_maps by the model, if any)"
+            )
+            add_matcher_options(kind, max_size=1024)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -31,21 +47,30 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.data.index_files import find_indexes
     from eloftr_jax.data.photos import prepare_photos, prepare_tfds
     from eloftr_jax.data.prepare import prepare_scenes
+    from eloftr_jax.data.shards import Options
     from eloftr_jax.data.store import Store
 
-    root, output = Path(args.source), args.output
+    root, output = locate(args.source), args.output
+    options = Options(getattr(args, "skip_bad", False), getattr(args, "workers", None))
+    require("", {"--workers must be positive": options.workers is None or options.workers > 0})
     if args.kind == "megadepth":
-        prepare_scenes((megadepth.read_scene(path, root) for path in find_indexes(args.index, args.list)), output)
+        prepare_scenes(
+            (megadepth.read_scene(path, root) for path in find_indexes(args.index, args.list)), output, options
+        )
     elif args.kind == "scannet":
         intrinsics = args.intrinsics or scannet.find_intrinsics(args.index)
         scenes = scannet.read_scenes(find_indexes(args.index, args.list), intrinsics, root)
-        prepare_scenes((scene for scene, _ in scenes), output)
+        prepare_scenes((scene for scene, _ in scenes), output, options)
     elif args.kind == "rgbd":
-        prepare_scenes([rgbd.read_scene(root)], output)
+        prepare_scenes([rgbd.read_scene(root, options.skip_bad)], output, options)
+    elif args.kind == "colmap":
+        from eloftr_jax.data.colmap import prepare_colmap
+
+        prepare_colmap(root, args.images, output, make_matcher(args).match_many, args.max_size, args.depth, options)
     elif args.kind == "photos":
-        prepare_photos(root, output)
+        prepare_photos(root, output, options)
     else:
-        output = prepare_tfds(args.source, output, args.download)
+        output = prepare_tfds(args.source, require_local(output, "TFDS renames its folder"), args.download)
     store = Store(output)
     pairs = f" and {sum(map(len, store.scenes))} pairs of {len(store.scenes)} scenes" if store.scenes else ""
     print(f"Prepared {len(store)} images{pairs}. Train with data.path={output}")

@@ -21,6 +21,10 @@ class SyntheticConfig:
     hard: float = 0.35
     # The strength of changes in light, blur, noise and compression. 0 turns them off.
     photometric: float = 1.0
+    # The share of pairs with one view at night, in another season or band, or partly hidden.
+    appearance: float = 0.0
+    # The share of rendered rooms whose surfaces are nearly bare.
+    bare: float = 0.0
 
     def __post_init__(self) -> None:
         rules = {
@@ -28,10 +32,18 @@ class SyntheticConfig:
             and self.rendered + self.unrelated <= 1,
             "tilt must be in [0, 75]": 0 <= self.tilt <= 75,
             "zoom must be at least 1": self.zoom >= 1,
-            "hard must be in [0, 1]": 0 <= self.hard <= 1,
+            "hard, appearance and bare must be in [0, 1]": all(
+                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare)
+            ),
             "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
         }
         require("data.synthetic", rules)
+
+
+@dataclass(frozen=True)
+class MixedSet:
+    path: str
+    weight: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,11 +60,19 @@ class DataConfig:
     synthetic: SyntheticConfig = SyntheticConfig()
     # Loading threads on each host.
     threads: int = 8
+    # More sets, as [{path: ..., weight: ...}]. Pairs are drawn from these and from `path` in proportion to the weights.
+    mix: tuple[MixedSet, ...] = ()
+    weight: float = 1.0
+    # The share of real pairs that are also turned, zoomed, squeezed and relit, within the limits of `synthetic`.
+    augment: float = 0.0
 
     def __post_init__(self) -> None:
         rules = {
             "size must be positive multiples of 32": valid_size(self.size),
             "pairs_per_scene and threads must be positive": min(self.pairs_per_scene, self.threads) > 0,
+            "weights must be positive": min([self.weight, *(extra.weight for extra in self.mix)]) > 0,
+            "mix names a set twice": len({self.path, *(extra.path for extra in self.mix)}) > len(self.mix),
+            "augment must be in [0, 1]": 0 <= self.augment <= 1,
         }
         require("data", rules)
 

@@ -23,6 +23,10 @@ def pack_depth(path: PathLike) -> bytes:
     depth = _decode(data, str(path))
     if data.startswith(b"\x89PNG"):
         return data
+    return encode_depth(depth)
+
+
+def encode_depth(depth: Depth) -> bytes:
     return cv2.imencode(".png", np.ascontiguousarray(depth, "<f4")[..., None].view(np.uint8))[1].tobytes()
 
 

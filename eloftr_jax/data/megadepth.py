@@ -1,5 +1,6 @@
 """MegaDepth, as LoFTR's index files describe it."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,8 @@ def read_scene(path: Path, root: Path) -> Scene:
         image, depth, K, pose = (
             as_numpy(index[key][i]) for key in ("image_paths", "depth_paths", "intrinsics", "poses")
         )
-        return Frame(root / image, root / depth, np.array(K, float).reshape(3, 3), np.array(pose, float).reshape(4, 4))
+        K, pose = np.array(K, float).reshape(3, 3), np.array(pose, float).reshape(4, 4)
+        return Frame(*_files(root, image, depth), K, pose, same_size=True)
 
     try:
         infos = [as_numpy(info) for info in index["pair_infos"]]
@@ -29,3 +31,17 @@ def read_scene(path: Path, root: Path) -> Scene:
         return Scene(path.stem, {i: frame(i) for i in np.unique(pairs).tolist()}, pairs, overlap)
     except DAMAGE as error:
         raise InputError(f"{path}: not a valid MegaDepth index ({error})") from None
+
+
+def _files(root: Path, image: str, depth: str) -> tuple[Path, Path]:
+    """The index names D2-Net's images, whose download is gone. MegaDepth_v1 has them beside its depth maps.
+
+    `root` may be that release's own folder, or the one above it.
+    """
+    inner = depth.rpartition("MegaDepth_v1/")[2]
+    depths = root / depth, root / "MegaDepth_v1" / inner, root / inner
+    beside = [path.parent.with_name("imgs") / f"{path.stem}.jpg" for path in depths if path.parent.name == "depths"]
+    found_image, found_depth = (
+        next(filter(os.path.exists, paths), paths[0]) for paths in ([root / image, *beside], depths)
+    )
+    return found_image, found_depth

@@ -4,6 +4,9 @@ import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 
+from eloftr_jax.data.appearance import smooth_noise, transfigure
+from eloftr_jax.data.config import SyntheticConfig
+
 
 def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Generator) -> UInt8[np.ndarray, "h w"]:
     """Random light, lens, sensor and compression, in that order. `image` is in [0, 255]."""
@@ -11,15 +14,11 @@ def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Gen
     def sometimes(share: float) -> bool:
         return rng.random() < share * strength
 
-    def smooth_noise(cells: int) -> Float[np.ndarray, "h w"]:
-        coarse = rng.standard_normal((cells, cells), np.float32)
-        return cv2.resize(coarse, image.shape[::-1], interpolation=cv2.INTER_CUBIC)
-
     x: np.ndarray = image.astype(np.float32) / 255
     if sometimes(0.5):
-        x *= np.exp(rng.uniform(0, 0.3) * smooth_noise(int(rng.integers(2, 6))))
+        x *= np.exp(rng.uniform(0, 0.3) * smooth_noise(x.shape, int(rng.integers(2, 6)), rng))
     if sometimes(0.2):  # Cast shadows, with hard or soft edges.
-        edge = smooth_noise(int(rng.integers(3, 14))) * rng.uniform(3, 30)
+        edge = smooth_noise(x.shape, int(rng.integers(3, 14)), rng) * rng.uniform(3, 30)
         x *= 1 - rng.uniform(0.2, 0.65) * np.clip(edge, 0, 1)
     if sometimes(0.2):  # Light from another side turns relief into other edges.
         dx, dy = rng.normal(0, 0.12, 2).tolist()
@@ -46,3 +45,12 @@ def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Gen
         jpeg = cv2.imencode(".jpg", out, [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(25, 95))])[1]
         out = np.asarray(cv2.imdecode(jpeg, cv2.IMREAD_GRAYSCALE), np.uint8)
     return out
+
+
+def photograph(
+    image: Float[np.ndarray, "h w"], config: SyntheticConfig, rng: np.random.Generator
+) -> UInt8[np.ndarray, "h w"]:
+    """`develop`, after a change of appearance that is drawn for each of a pair's two views."""
+    if config.appearance and rng.random() < 1 - (1 - config.appearance) ** 0.5:
+        image = transfigure(image, rng)
+    return develop(image, config.photometric, rng)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import cv2
 
-from eloftr_jax.data.store import Record, tfds, write_store
+from eloftr_jax.data.shards import Options, write_store
+from eloftr_jax.data.store import Record, tfds
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import PathLike, read_bytes
 from eloftr_jax.io.images import list_images, load_image, to_bytes
@@ -25,13 +26,13 @@ _SAMPLES = [
 ]
 
 
-def prepare_photos(folder: PathLike, output: PathLike) -> None:
+def prepare_photos(folder: PathLike, output: PathLike, options: Options = Options()) -> None:
     """`folder` may be "samples"."""
     if str(folder) == "samples":
         root, names = Path(str(resources.files("skimage.data"))), _SAMPLES
     else:
         root, names = Path(folder), list_images(folder)
-    write_store(output, names, lambda name: photo_record(root / name, name), scenes=None)
+    write_store(output, names, lambda i: photo_record(root / names[i], names[i]), None, options)
 
 
 def photo_record(path: Path, name: str) -> Record:

@@ -1,6 +1,6 @@
 """Posed RGB-D scenes to a prepared data set."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,34 +8,44 @@ from tqdm import tqdm
 
 from eloftr_jax.data.depth import pack_depth
 from eloftr_jax.data.photos import photo_record
-from eloftr_jax.data.scenes import Frame, Scene
-from eloftr_jax.data.store import PAIR, Record, write_store
+from eloftr_jax.data.scenes import Frame, Scene, check_camera
+from eloftr_jax.data.shards import Options, Table, check_output, write_store
+from eloftr_jax.data.store import PAIR, Record, site_of
+from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import PathLike, require_files
 from eloftr_jax.io.images import stored_size
 from eloftr_jax.ops.geometry import resize_matrix
 
 
-def prepare_scenes(scenes: Iterable[Scene], output: PathLike) -> None:
-    """A frame is stored once, however many pairs and scene files name it."""
+def prepare_scenes(scenes: Iterable[Scene], output: PathLike, options: Options = Options()) -> None:
+    """A frame is stored once, however many pairs and scene files name it. Scenes that share one are of one site."""
+    check_output(output)
     frames: list[Frame] = []
-    numbers: dict[Path, int] = {}
-
-    def tables() -> Iterator[tuple[str, np.ndarray]]:
-        for scene in tqdm(scenes, desc="Indexing", unit="scene", disable=None):
-            record = np.zeros(max(scene.frames, default=0) + 1, np.uint32)
-            for key, frame in scene.frames.items():
-                if frame.image not in numbers:
-                    require_files([frame.image, frame.depth])
-                    numbers[frame.image] = len(frames)
-                    frames.append(frame)
-                record[key] = numbers[frame.image]
-            yield scene.name, np.rec.fromarrays([*record[scene.pairs].T, scene.overlap], dtype=PAIR)
-
-    write_store(output, frames, _record, tables())
+    numbers: dict[Path, tuple[int, int]] = {}  # and the first scene that had it
+    tables: list[Table] = []
+    for scene in tqdm(scenes, desc="Indexing", unit="scene", disable=None):
+        record, site = np.zeros(max(scene.frames, default=0) + 1, np.uint32), site_of(scene.name)
+        for key, frame in scene.frames.items():
+            if frame.image not in numbers:
+                numbers[frame.image] = len(frames), len(tables)
+                frames.append(frame)
+            record[key] = numbers[frame.image][0]
+        earlier = {numbers[frame.image][1] for frame in scene.frames.values()} - {len(tables)}
+        if same := {tables[i].site for i in earlier} - {site}:
+            tables = [table._replace(site=site) if table.site in same else table for table in tables]
+        tables.append(Table(scene.name, site, np.rec.fromarrays([*record[scene.pairs].T, scene.overlap], dtype=PAIR)))
+    if not options.skip_bad:
+        require_files((path for frame in frames for path in (frame.image, frame.depth)), "; --skip-bad leaves such out")
+    write_store(output, [str(frame.image) for frame in frames], lambda i: _record(frames[i]), tables, options)
 
 
 def _record(frame: Frame) -> Record:
     record, depth = photo_record(frame.image, "/".join(frame.image.parts[-3:])), pack_depth(frame.depth)
-    calibrated = frame.calibrated_size or stored_size(record["image"], str(frame.image))
-    K = resize_matrix(calibrated, stored_size(depth, str(frame.depth))) @ frame.K
+    size, depth_size = stored_size(record["image"], str(frame.image)), stored_size(depth, str(frame.depth))
+    if frame.same_size and size != depth_size:
+        sizes = "{}x{}, but its depth map is {}x{}".format(*size, *depth_size)
+        raise InputError(f"{frame.image}: the image is {sizes}; they come from different releases of the data set")
+    if frame.same_size:
+        check_camera(frame.image, frame.K, size)
+    K = resize_matrix(frame.calibrated_size or size, depth_size) @ frame.K
     return record | {"depth": depth, "K": K, "pose": frame.world_to_camera()}

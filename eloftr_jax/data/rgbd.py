@@ -28,18 +28,30 @@ def read_frames(folder: Path) -> dict[str, Frame]:
     }
 
 
-def read_scene(folder: Path) -> Scene:
+def read_scene(folder: Path, skip_bad: bool = False) -> Scene:
     """All pairs that overlap, judged by the share of one frame's points that fall in the other's view."""
     frames = list(read_frames(folder).values())
-    poses = np.array([frame.world_to_camera() for frame in frames])
+    # A frame that cannot be read keeps a pair with the next, so that writing it is tried and it is listed.
+    poses, bad = np.full((len(frames), 4, 4), np.nan), []
+    for i, frame in enumerate(frames):
+        try:
+            read_depth(frame.depth)
+            poses[i] = frame.world_to_camera()
+        except InputError:
+            if not skip_bad:
+                raise
+            bad.append(i)
     overlap = np.zeros((len(frames), len(frames)))
     for i, frame in enumerate(frames):
+        if not np.isfinite(poses[i]).all():
+            continue
         depth = read_depth(frame.depth)
         y, x = np.multiply(np.nonzero(depth[::_SAMPLE_EVERY, ::_SAMPLE_EVERY]), _SAMPLE_EVERY)
-        if len(x) and np.isfinite(poses[i]).all():
+        if len(x):
             world = move(np.linalg.inv(poses[i]), unproject(frame.K, np.column_stack([x, y]), depth[y, x]))
             u, v, z = np.moveaxis(frame.K @ (poses[:, :3, :3] @ world.T + poses[:, :3, 3:]), 1, 0)
             overlap[i] = ((u > 0) & (v > 0) & (u < z * depth.shape[1]) & (v < z * depth.shape[0])).mean(axis=1)
     overlap = np.triu(np.minimum(overlap, overlap.T), 1)
+    overlap[bad, [(i + 1) % len(frames) for i in bad]] = 1
     pairs = np.argwhere(overlap > _MIN_OVERLAP)
     return Scene(folder.name, {i: frames[i] for i in np.unique(pairs).tolist()}, pairs, overlap[tuple(pairs.T)])

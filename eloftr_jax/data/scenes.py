@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from eloftr_jax.errors import InputError
 from eloftr_jax.io.tables import read_matrix
 from eloftr_jax.ops.geometry import Matrix3, Pose
 
@@ -17,6 +18,8 @@ class Frame(NamedTuple):
     pose: Pose | Path  # world to camera, or a text file of camera to world
     # The (width, height) that K is for, if not the image's own.
     calibrated_size: tuple[int, int] | None = None
+    # Image, depth and K are of one size, with the principal point at the centre, and are checked for that.
+    same_size: bool = False
 
     def world_to_camera(self) -> Pose:
         """NaN where the tracker lost the camera."""
@@ -31,3 +34,11 @@ class Scene(NamedTuple):
     frames: dict[int, Frame]
     pairs: Int[np.ndarray, "n 2"]  # keys of `frames`
     overlap: Float[np.ndarray, " n"]
+
+
+def check_camera(image: Path, K: Matrix3, size: tuple[int, int]) -> None:
+    """For a K whose principal point is the centre of the image that it was made for."""
+    expected = 2 * K[:2, 2]
+    if (np.abs(expected - size) > 0.01 * expected + 2).any():
+        sizes = "{}x{}, but its K is for about {:.0f}x{:.0f}".format(*size, *expected)
+        raise InputError(f"{image}: the image is {sizes}; index and images come from different releases")

@@ -2,15 +2,17 @@
 
 import bisect
 import functools
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, TypeVar
 
 import cv2
 import numpy as np
 
 from eloftr_jax.data.config import DataConfig
 from eloftr_jax.data.depth import unpack_depth
+from eloftr_jax.data.harder import harder
 from eloftr_jax.data.pair import Pair, View, make_pair, padded_view
+from eloftr_jax.data.splits import Split, split_of
 from eloftr_jax.data.store import Record, Store
 from eloftr_jax.data.synthetic import Photo, synthetic_pair
 from eloftr_jax.errors import InputError
@@ -18,10 +20,10 @@ from eloftr_jax.io.images import decode_grey, resize
 from eloftr_jax.model.config import SIZE_STEP
 from eloftr_jax.ops.geometry import resize_matrix
 
-# "most" and "held_out" divide a data set: every 20th scene or photo is held out.
+# "most" and "held_out" divide a data set.
 Part = Literal["all", "most", "held_out"]
-_HOLD_OUT_EVERY = 20
 _PHOTOS_IN_MEMORY = 512
+T = TypeVar("T")
 
 
 class Source(NamedTuple):
@@ -30,18 +32,33 @@ class Source(NamedTuple):
     padded: bool  # whether an image can be smaller than its bucket
 
 
-def make_source(store: Store, config: DataConfig, part: Part) -> Source:
-    return (_indexed_source if store.scenes else _synthetic_source)(store, config, part)
+def make_source(store: Store, config: DataConfig, part: Part, split: Split | None = None) -> Source:
+    split = Split([], []) if part == "all" else split or split_of(store)
+    return (_indexed_source if store.scenes else _synthetic_source)(store, config, part, split)
 
 
-def _select(count: int, part: Part, store: Store) -> list[int]:
-    if part != "all" and count < 2:
-        raise InputError(f"{store.path}: too small to hold anything out; set validation.path or validation.pairs=0")
-    return [i for i in range(count) if part == "all" or (i % _HOLD_OUT_EVERY == 0) == (part == "held_out")]
+def mixed(sources: Sequence[Source], weights: Sequence[float]) -> Source:
+    """The first sets the length of an epoch."""
+
+    def draw(scene: int, rng: np.random.Generator) -> Pair:
+        which = rng.choice(len(sources), p=np.divide(weights, sum(weights)))
+        return sources[which].draw(int(rng.integers(sources[which].scenes)) if which else scene, rng)
+
+    return Source(sources[0].scenes, draw, any(s.padded for s in sources)) if len(sources) > 1 else sources[0]
 
 
-def _synthetic_source(store: Store, config: DataConfig, part: Part) -> Source:
-    chosen = _select(len(store), part, store)
+def _select(items: Sequence[T], part: Part, held: Sequence[int]) -> list[T]:
+    numbers = set(held)
+    return [item for i, item in enumerate(items) if (i in numbers) == (part == "held_out")]
+
+
+def _too_small(store: Store) -> InputError:
+    return InputError(f"{store.path}: too small to hold anything out; set validation.path or validation.pairs=0")
+
+
+def _synthetic_source(store: Store, config: DataConfig, part: Part, split: Split) -> Source:
+    if not (chosen := _select(range(len(store)), part, split.scenes)):
+        raise _too_small(store)
 
     @functools.lru_cache(_PHOTOS_IN_MEMORY)
     def photo(scene: int) -> Photo:
@@ -58,14 +75,19 @@ def _synthetic_source(store: Store, config: DataConfig, part: Part) -> Source:
     return Source(len(chosen), draw, padded=False)
 
 
-def _indexed_source(store: Store, config: DataConfig, part: Part) -> Source:
+def _indexed_source(store: Store, config: DataConfig, part: Part, split: Split) -> Source:
     scenes = [
         pairs[: bisect.bisect_left(pairs, -config.min_overlap, key=lambda p: -p["overlap"])] for pairs in store.scenes
     ]
-    scenes = [pairs for pairs in scenes if len(pairs)]
-    if not scenes:
+    if not any(map(len, scenes)):
         raise InputError(f"{store.path}: no pair has an overlap above data.min_overlap={config.min_overlap}")
-    scenes = [scenes[i] for i in _select(len(scenes), part, store)]
+    if split.views:
+        ends = 2 if part == "held_out" else 0
+        scenes = [p[np.isin([p["view0"], p["view1"]], split.views).sum(axis=0) == ends] for p in scenes]
+    else:
+        scenes = _select(scenes, part, split.scenes)
+    if not (scenes := [pairs for pairs in scenes if len(pairs)]):
+        raise _too_small(store)
 
     def draw(scene: int, rng: np.random.Generator) -> Pair:
         row = scenes[scene][rng.integers(len(scenes[scene]))]
@@ -73,7 +95,10 @@ def _indexed_source(store: Store, config: DataConfig, part: Part) -> Source:
         T_0to1 = np.full((4, 4), np.nan)  # Where tracking was lost. Such a pair has no true match.
         if np.isfinite([record0["pose"], record1["pose"]]).all():
             T_0to1 = record1["pose"] @ np.linalg.pinv(record0["pose"])
-        return make_pair(_view(record0, config.size), _view(record1, config.size), T_0to1, rng)
+        views = [_view(record, config.size) for record in (record0, record1)]
+        if config.augment and rng.random() < config.augment:
+            views = [harder(view, config.synthetic, rng) for view in views]
+        return make_pair(views[0], views[1], T_0to1, rng)
 
     return Source(len(scenes), draw, padded=True)
 

@@ -7,7 +7,7 @@ from jaxtyping import UInt8
 
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair, make_pair, padded_view
-from eloftr_jax.data.photometric import develop
+from eloftr_jax.data.photometric import photograph
 from eloftr_jax.data.render import Face, render, sample_photo
 from eloftr_jax.ops.geometry import Matrix3, pose, translation, turn
 
@@ -31,7 +31,7 @@ def synthetic_pair(
     return _homography_pair(photo, config, size, rng)
 
 
-def _spread(config: SyntheticConfig, rng: np.random.Generator) -> float:
+def spread(config: SyntheticConfig, rng: np.random.Generator) -> float:
     """In [-1, 1], and denser near 0."""
     return rng.uniform(-1, 1) * (1.0 if rng.random() < config.hard else rng.choice([0.25, 0.6]))
 
@@ -57,12 +57,12 @@ def _place_photo(photo: Photo, pixels_per_unit: float, rng: np.random.Generator)
 
 
 def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.random.Generator) -> Pair:
-    focal, zoom = max(size) * rng.uniform(1.3, 3.5), config.zoom ** _spread(config, rng)
+    focal, zoom = max(size) * rng.uniform(1.3, 3.5), config.zoom ** spread(config, rng)
     # Tilts are mostly about an upright axis, as when walking past a wall.
     axis = turn(2, rng.uniform(-180, 180) if rng.random() < 0.5 else rng.normal(0, 10))
     tilt, roll, lead = (
-        config.tilt * _spread(config, rng),
-        config.rotation * _spread(config, rng),
+        config.tilt * spread(config, rng),
+        config.rotation * spread(config, rng),
         rng.uniform(-0.2, 0.2),
     )
     views = []
@@ -72,8 +72,7 @@ def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.
     view0, view1 = views if rng.random() < 0.5 else views[::-1]
     to_photo = _place_photo(photo, focal, rng)
     image0, image1 = (
-        develop(sample_photo(photo, to_photo @ np.linalg.inv(view), size), config.photometric, rng)
-        for view in (view0, view1)
+        photograph(sample_photo(photo, to_photo @ np.linalg.inv(view), size), config, rng) for view in (view0, view1)
     )
     return _flat_pair(image0, image1, view1 @ np.linalg.inv(view0), rng)
 
@@ -90,18 +89,20 @@ def _flat_pair(image0: Photo, image1: Photo, H_0to1: Matrix3, rng: np.random.Gen
 
 def _rendered_pair(photos: list[Photo], config: SyntheticConfig, size: Size, rng: np.random.Generator) -> Pair:
     """Two cameras, about a unit away, look at the origin: a spot on a room's wall, with things before it."""
-    focal, zoom = max(size) * rng.uniform(1.0, 2.6), config.zoom ** abs(_spread(config, rng))
+    focal, zoom = max(size) * rng.uniform(1.0, 2.6), config.zoom ** abs(spread(config, rng))
     faces = _room(photos, focal, max(size) / focal, rng)
+    if config.bare and rng.random() < config.bare:
+        faces = [face._replace(contrast=rng.uniform(0.02, 0.15)) if rng.random() < 0.8 else face for face in faces]
     yaw, pitch = 0.4 * config.tilt * rng.uniform(-1, 1), rng.normal(0, 10)
-    swing = 0.5 * config.tilt * _spread(config, rng)
+    swing = 0.5 * config.tilt * spread(config, rng)
     views, poses = [], []
     for side, scale in zip((-1, 1), rng.permutation([1.0, 1 / zoom]), strict=True):
-        roll = 0.25 * config.rotation * _spread(config, rng)
-        R = turn(2, roll) @ turn(0, pitch + 0.2 * config.tilt * _spread(config, rng)) @ turn(1, yaw + side * swing)
+        roll = 0.25 * config.rotation * spread(config, rng)
+        R = turn(2, roll) @ turn(0, pitch + 0.2 * config.tilt * spread(config, rng)) @ turn(1, yaw + side * swing)
         by_walking = rng.random()
         K, T = _camera(size, focal * scale ** (1 - by_walking), rng), pose(R, np.array([0, 0, scale**-by_walking]))
         image, depth = render(faces, K, T, size, np.exp(rng.normal(0, 0.12 * config.photometric, len(faces))))
-        views.append(padded_view(develop(image, config.photometric, rng), depth, K, size))
+        views.append(padded_view(photograph(image, config, rng), depth, K, size))
         poses.append(T)
     return make_pair(views[0], views[1], poses[1] @ np.linalg.inv(poses[0]), rng)
 

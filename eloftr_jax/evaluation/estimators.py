@@ -8,6 +8,8 @@ from eloftr_jax.ops.geometry import Matrix3, Points, Pose, pose, transform
 
 _CONFIDENCE = 0.99999
 _LO_ITERATIONS = 10000
+# In baselines. The authors pass 1e9, but as another argument, so OpenCV's default is what they really use.
+_FARTHEST = 50
 
 
 def estimate_pose(points0: Points, points1: Points, K0: Matrix3, K1: Matrix3, estimator: str, px: float) -> Pose | None:
@@ -26,9 +28,9 @@ def estimate_pose(points0: Points, points1: Points, K0: Matrix3, K1: Matrix3, es
     candidates, inliers = cv2.findEssentialMat(rays0, rays1, np.eye(3), cv2.RANSAC, _CONFIDENCE, float(threshold))
     if candidates is None:
         return None
-    # Of the solutions, take the one with the most points in front of both cameras, however far.
+    # Of the solutions, take the one with the most points in front of both cameras.
     solutions = [
-        cv2.recoverPose(E, rays0, rays1, np.eye(3), distanceThresh=1e9, mask=inliers.copy())[:3]
+        cv2.recoverPose(E, rays0, rays1, np.eye(3), distanceThresh=_FARTHEST, mask=inliers.copy())[:3]
         for E in candidates.reshape(-1, 3, 3)
     ]
     count, R, t = max(solutions, key=lambda solution: solution[0])

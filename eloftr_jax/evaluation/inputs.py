@@ -1,18 +1,18 @@
 """A benchmark's images as its protocol resizes them."""
 
 import hashlib
-from pathlib import Path
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from eloftr_jax.data.scenes import check_camera
 from eloftr_jax.evaluation.protocol import ResizeConfig
 from eloftr_jax.evaluation.tasks import Shot
 from eloftr_jax.inference.fitting import Fitted, fit_pixels, network_size
 from eloftr_jax.io.files import read_bytes
 from eloftr_jax.io.images import Grey, decode_grey, resize, stored_size
-from eloftr_jax.model.config import SIZE_STEP
+from eloftr_jax.model.config import CELL
 from eloftr_jax.ops.geometry import Matrix3, resize_matrix
 
 Size = tuple[int, int]
@@ -35,20 +35,23 @@ class Plan(NamedTuple):
         return resize_matrix(size, self.resized)
 
     def network_shape(self, turns: int) -> tuple[int, int]:
-        width, height = network_size(self.resized, _NO_LIMIT)
+        width, height = self.resized if self.as_authors else network_size(self.resized, _NO_LIMIT)
         return (width, height) if turns % 2 else (height, width)
 
 
-def plan(path: Path, config: ResizeConfig) -> Plan:
+def plan(shot: Shot, config: ResizeConfig) -> Plan:
+    path = shot.path
     data = read_bytes(path)
     size = stored_size(data, str(path))
+    if shot.exact_camera and shot.K is not None:
+        check_camera(path, shot.K, size)
     if config.short_side:
         scale = config.short_side / min(size)
     else:
         scale = (config.long_side or min(config.max_size, max(size))) / max(size)
     width, height = config.size or (max(round(size[0] * scale), 1), max(round(size[1] * scale), 1))
     if config.as_authors:
-        width, height = (max(side // SIZE_STEP, 1) * SIZE_STEP for side in (width, height))
+        width, height = (max(side // CELL, 1) * CELL for side in (width, height))
     return Plan(hashlib.sha256(data).hexdigest(), size, (width, height), config.as_authors)
 
 
@@ -59,4 +62,5 @@ def load_resized(shot: Shot, plan: Plan) -> Grey:
 
 
 def load_fitted(shot: Shot, plan: Plan) -> Fitted:
-    return fit_pixels(load_resized(shot, plan), _NO_LIMIT).turned(shot.turns)
+    grey = load_resized(shot, plan)
+    return (Fitted(grey, np.eye(3)) if plan.as_authors else fit_pixels(grey, _NO_LIMIT)).turned(shot.turns)

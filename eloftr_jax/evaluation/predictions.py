@@ -1,32 +1,21 @@
-"""The matches of a benchmark's pairs, kept on disk under a hash of everything that they depend on."""
+"""The matches of a benchmark's pairs, from the store or from the engine."""
 
-import contextlib
-import hashlib
-import importlib.metadata
-import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-import jax
-
-from eloftr_jax.errors import InputError
-from eloftr_jax.evaluation.batches import BatchMatcher, Bucket, choose_buckets
 from eloftr_jax.evaluation.inputs import Plan, load_fitted
 from eloftr_jax.evaluation.tasks import EvalPair
+from eloftr_jax.inference.buckets import choose_buckets
+from eloftr_jax.inference.engine import Engine, Job
+from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.inference.search import Search
+from eloftr_jax.inference.store import MatchStore
 from eloftr_jax.io.prefetch import map_ahead
-from eloftr_jax.io.settings import to_dict
-from eloftr_jax.matches import Matches, load_matches, save_matches
+from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.weights.layout import flatten
-
-
-def weights_digest(weights: Weights) -> str:
-    digest = hashlib.sha256()
-    for name, tensor in sorted(flatten(weights).items()):
-        digest.update(name.encode() + tensor.tobytes())
-    return digest.hexdigest()
 
 
 class Predictions:
@@ -39,60 +28,41 @@ class Predictions:
         precision: Precision,
         folder: Path,
     ) -> None:
-        self._pairs, self._plans, self._folder = pairs, plans, folder
-        self._model = weights, variant, precision
-        shots = [(pair.shot0, pair.shot1) for pair in pairs]
+        self._shots, self._plans = [(pair.shot0, pair.shot1) for pair in pairs], plans
+        self._weights, self._variant, self._precision = weights, variant, precision
         self._buckets = choose_buckets(
-            [(plans[a.path].network_shape(a.turns), plans[b.path].network_shape(b.turns)) for a, b in shots]
+            [(plans[a.path].network_shape(a.turns), plans[b.path].network_shape(b.turns)) for a, b in self._shots]
         )
-        release = importlib.metadata.version("eloftr-jax"), jax.default_backend()
-        model = json.dumps([release, weights_digest(weights), to_dict(weights.config), variant, precision])
-        self._keys = [
-            hashlib.sha256(json.dumps([model, [(plans[s.path], s.turns) for s in pair]]).encode()).hexdigest()[:32]
-            for pair in shots
-        ]
+        self._store = MatchStore(folder, weights, [variant, precision])
         self.reused = 0
 
     def load(self, index: int) -> Matches:
-        return load_matches(self._file(index))
+        return self._store.load(self._key(index))
 
     def run(self, indices: Sequence[int], per_device: int) -> Iterator[tuple[int, Matches]]:
-        """Yields those on disk first, then the rest bucket by bucket. Images load while the devices work."""
-        waiting: dict[Bucket, list[int]] = {}
+        """Yields those on disk first, then the rest bucket by bucket, which keeps the batches full."""
+        waiting = []
         for index in indices:
-            found = None
-            with contextlib.suppress(InputError):
-                found = self.load(index)
-            if found is None:
-                waiting.setdefault(self._buckets[index], []).append(index)
+            if (found := self._store.find(self._key(index))) is None:
+                waiting.append(index)
             else:
                 self.reused += 1
                 yield index, found
+        waiting.sort(key=self._buckets.__getitem__)
+        last_use = {shot.path: index for index in waiting for shot in self._shots[index]}
 
-        matcher = BatchMatcher(*self._model, per_device)
-        batches = [
-            group[i : i + matcher.size] for group in waiting.values() for i in range(0, len(group), matcher.size)
-        ]
-        loaded = map_ahead(self._load_pair, (index for batch in batches for index in batch), ahead=matcher.size + 1)
-        previous: Iterator[tuple[int, Matches]] = iter(())
-        for batch in batches:
-            fitted = [next(loaded) for _ in batch]
-            wait = matcher.start([(a.pixels, b.pixels) for a, b in fitted], self._buckets[batch[0]])
-            yield from previous
-            previous = self._finish(batch, fitted, wait)
-        yield from previous
+        def load(index: int) -> Job[tuple[int, Fitted, Fitted]]:
+            shot0, shot1 = self._shots[index]
+            a, b = (load_fitted(shot, self._plans[shot.path]) for shot in (shot0, shot1))
+            returns = last_use[shot0.path] != index, last_use[shot1.path] != index
+            return Job((a.pixels, b.pixels), (index, a, b), self._buckets[index], returns)
 
-    def _finish(
-        self, batch: list[int], fitted: list[tuple[Fitted, Fitted]], wait: Callable[[], list[Matches]]
-    ) -> Iterator[tuple[int, Matches]]:
-        for index, (a, b), raw in zip(batch, fitted, wait(), strict=True):
-            found = raw.moved(a.to_input, b.to_input)
-            save_matches(found, self._file(index))
+        engine = Engine(self._weights, self._variant, None, self._precision, per_device)
+        for (index, a, b), found in engine.match(map_ahead(load, waiting, engine.capacity + 1), FeatureCache(BUDGET)):
+            found = Search(engine, a, b).improve(found) if self._weights.config.search else found
+            found = found.moved(a.to_input, b.to_input)
+            self._store.save(self._key(index), found)
             yield index, found
 
-    def _load_pair(self, index: int) -> tuple[Fitted, Fitted]:
-        shot0, shot1, _ = self._pairs[index]
-        return load_fitted(shot0, self._plans[shot0.path]), load_fitted(shot1, self._plans[shot1.path])
-
-    def _file(self, index: int) -> Path:
-        return self._folder / f"{self._keys[index]}.npz"
+    def _key(self, index: int) -> Any:
+        return [(self._plans[shot.path], shot.turns) for shot in self._shots[index]]

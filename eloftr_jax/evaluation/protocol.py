@@ -18,7 +18,7 @@ class ResizeConfig:
     short_side: int | None = None
     long_side: int | None = None
     max_size: int = 1152
-    # Resize as the authors' script does: bilinear, straight to sides rounded down to 32, with points
+    # Resize as the authors' script does: bilinear, straight to sides rounded down to 8 and padded, with points
     # taken back as x * scale. Otherwise: by area, keeping the aspect, and points go back without bias.
     as_authors: bool = False
 
@@ -38,14 +38,16 @@ class MatchingConfig:
     border: int | None = None
     opt_border: int | None = None
     position_size: int | None = None
+    # If set, this holds for any weights. The paper's protocols take a single pass.
+    search: bool | None = None
 
     def applied_to(self, model: ModelConfig, variant: Variant) -> ModelConfig:
         wanted = dataclasses.asdict(self)
-        opt_border = wanted.pop("opt_border")
+        opt_border, search = wanted.pop("opt_border"), wanted.pop("search")
         if variant == "opt" and opt_border is not None:
             wanted["border"] = opt_border
         changes = {k: v for k, v in wanted.items() if v is not None and getattr(model, k) == getattr(ModelConfig(), k)}
-        return dataclasses.replace(model, **changes)
+        return dataclasses.replace(model, **changes, search=model.search if search is None else search)
 
 
 @dataclass(frozen=True)

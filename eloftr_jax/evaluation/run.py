@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
 from eloftr_jax.errors import require
 from eloftr_jax.evaluation.inputs import load_resized, plan
 from eloftr_jax.evaluation.metrics import auc
-from eloftr_jax.evaluation.predictions import Predictions, weights_digest
+from eloftr_jax.evaluation.predictions import Predictions
 from eloftr_jax.evaluation.protocol import Protocol
 from eloftr_jax.evaluation.report import plot_recall
 from eloftr_jax.evaluation.scoring import Score, score_pair
 from eloftr_jax.evaluation.tasks import EvalPair
 from eloftr_jax.inference import hosts
+from eloftr_jax.inference.store import weights_digest
 from eloftr_jax.io.drawing import draw_matches, save_picture
 from eloftr_jax.io.files import require_files
+from eloftr_jax.io.locations import locate
 from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.matches import Matches
@@ -47,9 +48,9 @@ def evaluate(
     started, threads = time.monotonic(), min(os.cpu_count() or 1, 32)
     variant = weights.config.effective(variant)
     model = protocol.matching.applied_to(weights.config, variant).with_threshold(variant, threshold)
-    paths = list(dict.fromkeys(shot.path for pair in pairs for shot in (pair.shot0, pair.shot1)))
-    require_files(paths)
-    plans = dict(zip(paths, map_ahead(lambda path: plan(path, protocol.resize), paths, threads), strict=True))
+    output, shots = locate(output), {shot.path: shot for pair in pairs for shot in (pair.shot0, pair.shot1)}
+    require_files(shots)
+    plans = dict(zip(shots, map_ahead(lambda shot: plan(shot, protocol.resize), shots.values(), threads), strict=True))
     predictions = Predictions(
         pairs, plans, Weights(model, weights.variables), variant, precision, output / "predictions"
     )
@@ -61,7 +62,7 @@ def evaluate(
             item[1], pair, (plans[pair.shot0.path], plans[pair.shot1.path]), protocol.scoring, index
         )
 
-    mine = range(jax.process_index(), len(pairs), jax.process_count())
+    mine = hosts.share(range(len(pairs)))
     scored = map_ahead(score, predictions.run(mine, batch_size), threads)
     scores = dict(tqdm(scored, total=len(mine), unit="pair", disable=None if hosts.is_first() else True))
 

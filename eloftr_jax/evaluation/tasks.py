@@ -8,8 +8,7 @@ import numpy as np
 from eloftr_jax.data import megadepth, scannet
 from eloftr_jax.data.index_files import find_indexes
 from eloftr_jax.errors import InputError
-from eloftr_jax.io.images import SUFFIXES
-from eloftr_jax.io.tables import image_name, read_matrix, read_rows
+from eloftr_jax.io.tables import IMAGE_SUFFIXES, Row, image_name, read_matrix, read_named_rows
 from eloftr_jax.ops.geometry import Matrix3, Pose
 
 _LARGEST_HPATCHES = {"i_contruction", "i_crownnight", "i_dc", "i_pencils", "i_whitebuilding"}
@@ -23,6 +22,8 @@ class Shot(NamedTuple):
     calibrated_size: tuple[int, int] | None = None
     # Quarter turns, counter-clockwise, that stand the image upright for matching.
     turns: int = 0
+    # K has its principal point at the centre, so it tells whether the file has the size that it was made for.
+    exact_camera: bool = False
 
 
 class EvalPair(NamedTuple):
@@ -39,7 +40,7 @@ class EvalPair(NamedTuple):
 def pose_pairs(path: Path, root: Path) -> list[EvalPair]:
     """SuperGlue's form: two names, two EXIF turns, K0, K1 and the 4x4 pose. The turns may be left out."""
     pairs = []
-    for row in read_rows(path):
+    for row in map(Row.without_notes, read_named_rows(path)):
         if len(row.fields) not in (36, 38):
             raise InputError(
                 f"{row.where}: expected two names, two turns, K0, K1 and a pose: 38 fields, not {len(row.fields)}"
@@ -67,7 +68,7 @@ def megadepth_pairs(index: Path, root: Path) -> list[EvalPair]:
         scene = megadepth.read_scene(path, root)
         for a, b in ((scene.frames[i], scene.frames[j]) for i, j in scene.pairs.tolist()):
             T = b.world_to_camera() @ np.linalg.pinv(a.world_to_camera())
-            pairs.append(EvalPair(Shot(a.image, a.K), Shot(b.image, b.K), T))
+            pairs.append(EvalPair(Shot(a.image, a.K, exact_camera=True), Shot(b.image, b.K, exact_camera=True), T))
     return pairs
 
 
@@ -90,7 +91,9 @@ def hpatches_pairs(root: Path) -> list[EvalPair]:
     pairs = []
     for folder in sorted(path for path in root.glob("*") if path.is_dir() and path.name not in _LARGEST_HPATCHES):
         images = {
-            path.stem: path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and path.stem.isdecimal()
+            path.stem: path
+            for path in folder.iterdir()
+            if path.suffix.lower() in IMAGE_SUFFIXES and path.stem.isdecimal()
         }
         numbers = images.keys() | {path.name[4:] for path in folder.glob("H_1_*") if path.name[4:].isdecimal()}
         suffix = next((path.suffix for path in images.values()), ".ppm")

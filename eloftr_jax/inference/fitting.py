@@ -1,22 +1,33 @@
 """An image of any size as the network takes it, and the way back to its own pixels."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 from jaxtyping import Bool
 
-from eloftr_jax.io.images import Grey, ImageLike, load_image, load_mask, resize
+from eloftr_jax.io.images import Grey, ImageLike, Reading, load, resize
 from eloftr_jax.model.config import SIZE_STEP
 from eloftr_jax.ops.geometry import Matrix3, Points, resize_matrix
 
 # A strip keeps at least this many pixels across, or the border would leave no cell to match.
 _NARROWEST = 64
+# In the network's pixels: how far from missing data a point must be for its patch to miss that too.
+_CLEARANCE = 8
 
 
 class Fitted(NamedTuple):
     pixels: Grey
     to_input: Matrix3
     mask: Bool[np.ndarray, "y x"] | None = None  # at the input's resolution
+    # Gives the input in full, if that has more detail. It is read again rather than held, since few pairs need it.
+    reload: Callable[[], Grey] | None = None
+
+    def detail(self) -> tuple[Grey, Matrix3]:
+        """The sharpest copy, and the map from `pixels` to it."""
+        return (self.reload(), self.to_input) if self.reload else (self.pixels, np.eye(3))
 
     def turned(self, turns: int) -> "Fitted":
         """After that many quarter turns counter-clockwise."""
@@ -51,8 +62,15 @@ def fit_pixels(grey: Grey, max_size: int) -> Fitted:
     return Fitted(np.ascontiguousarray(resize(grey, new)), resize_matrix(new, old))
 
 
-def fit(image: ImageLike, mask: ImageLike | None, which: int, max_size: int, exif: bool) -> Fitted:
+def fit(image: ImageLike, mask: ImageLike | None, which: int, max_size: int, reading: Reading) -> Fitted:
     """`which` is 0 or 1, for errors."""
-    grey = load_image(image, f"image{which}", exif=exif)
-    use = None if mask is None else load_mask(mask, grey.shape, f"mask{which}", exif=exif)
-    return fit_pixels(grey, max_size)._replace(mask=use)
+    read = partial(load, image, mask, f"image{which}", reading, f"mask{which}")
+    grey, use, valid = read()
+    fitted = fit_pixels(grey, max_size)
+    if valid is not None:
+        # Lone missing pixels are filled in well enough. Larger holes have an edge.
+        holes = cv2.morphologyEx((~valid).view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+        side = 2 * round(_CLEARANCE * max(fitted.to_input[0, 0], 1)) + 1
+        valid = valid & (cv2.dilate(holes, np.ones((side, side), np.uint8)) == 0)
+        use = valid if use is None else use & valid
+    return fitted._replace(mask=use, reload=(lambda: read().grey) if grey.shape != fitted.pixels.shape else None)

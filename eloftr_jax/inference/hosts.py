@@ -1,27 +1,53 @@
 """Several processes as one job."""
 
-from typing import Any
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.files import children, remove, write_text
+
+T = TypeVar("T")
+
+# Seconds without a sign of life from one host, after which the others give up.
+_SILENCE = 30
+# Seconds that a network file system may take to show a new file.
+_LAG = 10
 
 
 def join(coordinator: str | None = None, hosts: int | None = None, host: int | None = None) -> None:
     """Call before any other use of JAX. Without arguments, a TPU pod, SLURM or Open MPI supplies them."""
     if coordinator is None:
         try:
-            return jax.distributed.initialize()
+            return jax.distributed.initialize(heartbeat_timeout_seconds=_SILENCE)
         except ValueError:
             raise InputError("no cluster found; pass --coordinator, --hosts and --host") from None
     if hosts is None or host is None or not 0 <= host < hosts or not coordinator.rpartition(":")[2].isdecimal():
         raise InputError("--coordinator ADDRESS:PORT needs --hosts N and --host in 0 to N - 1")
     # By default the coordinator would listen on every interface.
     return jax.distributed.initialize(
-        coordinator, hosts, host, coordinator_bind_address=coordinator, cluster_detection_method="deactivate"
+        coordinator,
+        hosts,
+        host,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+        heartbeat_timeout_seconds=_SILENCE,
     )
+
+
+def leave() -> bool:
+    """Ends the job, so that the first host can go on alone for as long as it needs. Says whether this is that one."""
+    first = is_first()
+    if jax.distributed.is_initialized():
+        jax.distributed.shutdown()
+    return first
 
 
 def is_first() -> bool:
@@ -33,9 +59,45 @@ def wait_for_all(name: str) -> None:
         multihost_utils.sync_global_devices(name)
 
 
-def from_first(value: float) -> float:
-    """The first host's value, so that all hosts take the same decision."""
-    return float(multihost_utils.broadcast_one_to_all(np.float32(value))) if jax.process_count() > 1 else value
+def share(items: Sequence[T]) -> Sequence[T]:
+    return items[jax.process_index() :: jax.process_count()]
+
+
+def require_shared(folder: Path) -> None:
+    """Raises on every host unless all see the files that the first writes."""
+    if jax.process_count() == 1:
+        return
+    token = int(multihost_utils.broadcast_one_to_all(np.int32(secrets.randbits(31))))
+    sign = folder / f".shared-{token}"
+    if is_first():
+        write_text(sign, "Shows the other hosts that they share this folder.\n")
+    wait_for_all("signed")
+    deadline = time.monotonic() + _LAG
+    while not (seen := sign in children(folder)) and time.monotonic() < deadline:
+        time.sleep(0.5)
+    apart = np.flatnonzero(multihost_utils.process_allgather(np.int32(not seen)))
+    if is_first():
+        remove(sign)
+    if len(apart):
+        raise InputError(
+            f"{folder}: this folder must be shared by all hosts, but host {apart[0]} does not see what host 0 writes; "
+            "use a bucket (gs://...) or a network file system"
+        )
+
+
+@jax.jit
+def _copy(tree: Any) -> Any:
+    return jax.tree.map(jnp.copy, tree)
+
+
+def hold(replicated: Any) -> Callable[[], Any]:
+    """Copies one replica of a `pmap` output on its device, without waiting. The result gives that copy as NumPy.
+
+    So the original may be donated to the next step.
+    """
+    shapes = jax.tree.map(lambda x: np.broadcast_to(0, x.shape[1:]), replicated)
+    kept = _copy(jax.tree.map(lambda x: x.addressable_data(0), replicated))
+    return lambda: jax.tree.map(lambda x, like: np.asarray(x).reshape(like.shape), kept, shapes)
 
 
 def local_copy(replicated: Any) -> Any:

@@ -13,6 +13,7 @@ import jax
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import read_bytes, write_bytes
 from eloftr_jax.ops import compiler
+from eloftr_jax.ops.cpu import library, route
 
 VERSION = 1
 
@@ -40,11 +41,13 @@ def _program(
         return jit(flat)
 
     versions = VERSION, jax.__version__, flax.__version__, jax.config.values["jax_enable_x64"], _source_digest()
-    key = repr((versions, function.__qualname__, structure, types, static))
+    key = repr((versions, library.build(), function.__qualname__, structure, types, static))
     path = Path(folder) / f"eloftr-{hashlib.sha256(key.encode()).hexdigest()}.traced"
     traced = _read(path)
     if traced is None:
-        traced = bytes(jax.export.export(jax.jit(flat))(*types).serialize())
+        allowed = [jax.export.DisabledSafetyCheck.custom_call(target) for target in library.TARGETS]
+        with route.kept_in_exports():
+            traced = bytes(jax.export.export(jax.jit(flat), disabled_checks=allowed)(*types).serialize())
         with contextlib.suppress(InputError):  # A full or read-only cache only costs time.
             write_bytes(path, hashlib.sha256(traced).digest() + traced)
     return jit(jax.export.deserialize(bytearray(traced)).call)

@@ -1,32 +1,154 @@
-"""Matching under any rotation and large changes of scale, by trying quarter turns and halved images."""
+"""Finds what one pass misses: probes suggest a homography, and the views are matched again with it taken out."""
 
-from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
-from eloftr_jax.inference.fitting import Fitted, fit_pixels
+import numpy as np
+from jaxtyping import Bool
+
+from eloftr_jax.inference import probes
+from eloftr_jax.inference.engine import Engine
+from eloftr_jax.inference.features import FeatureCache
+from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.inference.warping import fit_plane, inside, jacobian, shows, size_of, view
 from eloftr_jax.io.images import Grey
-from eloftr_jax.matches import Matches
-from eloftr_jax.model.config import CELL
+from eloftr_jax.matches import Matches, joined
+from eloftr_jax.ops.geometry import Matrix3, transform
+from eloftr_jax.ops.padding import CELL
 from eloftr_jax.verification import verify
 
-# With verified matches in this share of the cells, nothing else is tried.
-_ENOUGH = 0.15
-# The size of image 0 and of image 1 in each try.
-_SCALES = ((1, 1), (0.5, 1), (1, 0.5))
+# A pass is enough if its matches fill this share of the cells that both images show, and its views differ little.
+_EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
+# A lead this strong ends the probing, and one below the other is not worth a pass.
+_CLEAR_LEAD, _FAINT_LEAD = 25.0, 2.0
+# Photos are related if one plane explains this many matches.
+_RELATED = 30
+# In the network's pixels: how far a match may lie from a plane.
+_FLAT = 4.0
+_MOST_PLANES = 3
+_FEWEST = 14
 
 
-def search(match: Callable[[Grey, Grey], Matches], image0: Grey, image1: Grey) -> Matches:
-    """The try with the most matches that share one epipolar geometry, in the pixels of the two images."""
-    tries = []
-    for scale0, scale1 in _SCALES:
-        for turns in range(4):
-            view0, view1 = _scaled(image0, scale0), _scaled(image1, scale1).turned(turns)
-            found = match(view0.pixels, view1.pixels)
-            support = verify(found, "fundamental", 1.5)[1].sum()
-            tries.append((support, found.moved(view0.to_input, view1.to_input)))
-            if support >= _ENOUGH * min(image0.size, image1.size) / CELL**2:
-                return tries[-1][1]
-    return max(tries, key=lambda attempt: attempt[0])[1]
+class _Pass(NamedTuple):
+    found: Matches  # in the fitted pixels
+    H_0to1: Matrix3 | None  # its main plane
+    on_plane: Bool[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, found: Matches) -> "_Pass":
+        return cls(found, *fit_plane(found.keypoints0, found.keypoints1, _FLAT))
+
+    @property
+    def support(self) -> int:
+        return int(self.on_plane.sum())
 
 
-def _scaled(image: Grey, scale: float) -> Fitted:
-    return fit_pixels(image, max(int(scale * max(image.shape)), 64))
+class Search:
+    """For one pair. All matches are in the fitted pixels."""
+
+    def __init__(self, engine: Engine, fitted0: Fitted, fitted1: Fitted) -> None:
+        self._engine, self._fitted, self._cache = engine, (fitted0, fitted1), FeatureCache(2**30)
+
+    def improve(self, first: Matches) -> Matches:
+        best = _Pass.of(first)
+        if self._is_easy(best) or min(np.ptp(fitted.pixels) for fitted in self._fitted) < 1e-5:
+            return first
+        passes, H = [best], self._best_lead(best)
+        for _ in range(2):
+            if H is None:
+                break
+            passes.append(again := _Pass.of(self._match_through(H)))
+            grew = again.support > 1.3 * best.support and again.support >= _RELATED / 2
+            best = again if again.support > 0.8 * best.support else best
+            H = again.H_0to1 if grew and self._differs(H, again) else None
+        if best.support < _RELATED:
+            return first.best(_FEWEST)
+        return self._merged(best, passes)
+
+    def _is_easy(self, first: _Pass) -> bool:
+        if first.H_0to1 is None or first.support < _RELATED:
+            return False
+        (height, width), points = self._fitted[0].pixels.shape, first.found.keypoints0[first.on_plane]
+        cells = CELL * np.argwhere(np.ones((height // CELL, width // CELL)))[:, ::-1]
+        with np.errstate(all="ignore"):
+            shared = inside(transform(first.H_0to1, cells), size_of(self._fitted[1].pixels)).sum()
+        scales = np.linalg.svd(jacobian(first.H_0to1, points.mean(axis=0)), compute_uv=False)
+        alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
+        return len(first.found) > max(_EASY * len(cells), _EASY_SHARE * shared) and alike
+
+    def _best_lead(self, first: _Pass) -> Matrix3 | None:
+        if first.support >= 5 * _RELATED:
+            return first.H_0to1
+        leads = [probes.Lead(first.H_0to1, first.support / 8)] if first.H_0to1 is not None else []
+        for batch in probes.rounds(*self._fitted):
+            leads += probes.follow(self._engine, batch, self._cache)
+            if any(lead.strength > _CLEAR_LEAD for lead in leads):
+                break
+        lead = max(leads, key=lambda lead: lead.strength, default=None)
+        return lead.H_0to1 if lead and lead.strength > _FAINT_LEAD else None
+
+    @staticmethod
+    def _differs(H: Matrix3, result: _Pass) -> bool:
+        """Whether matching through the plane that a pass found would see much that the pass did not."""
+        found = result.found[result.on_plane]
+        return bool(np.percentile(np.abs(transform(H, found.keypoints0) - found.keypoints1), 95) > CELL)
+
+    def _match_through(self, H_0to1: Matrix3) -> Matches:
+        """Warps the view that shows the plane larger into the other's frame."""
+        height, width = self._fitted[0].pixels.shape
+        points = np.argwhere(np.ones((9, 9)))[:, ::-1] / 8 * (width - 1, height - 1)
+        with np.errstate(all="ignore"):
+            seen = inside(transform(H_0to1, points), size_of(self._fitted[1].pixels))
+        centre1 = np.array([size_of(self._fitted[1].pixels)]) / 2
+        focus = points[seen].mean(axis=0) if seen.any() else transform(np.linalg.inv(H_0to1), centre1)[0]
+        # An image that was shrunk has more to give, and is the one to warp even at an equal scale.
+        shrunk0, shrunk1 = (fitted.to_input[0, 0] for fitted in self._fitted)
+        if np.sqrt(abs(np.linalg.det(jacobian(H_0to1, focus)))) * (shrunk1 / shrunk0) ** 2 >= 1:
+            return self._match_in_frame(0, H_0to1, focus)
+        return self._match_in_frame(1, np.linalg.inv(H_0to1), transform(H_0to1, focus[None])[0]).swapped()
+
+    def _match_in_frame(self, which: int, H: Matrix3, focus: np.ndarray) -> Matches:
+        frame, other = self._fitted[which].pixels, self._fitted[1 - which].pixels
+        source, to_source = self._details[1 - which]
+        warped = view(source, to_source @ H, size_of(frame), focus)
+        found = self._engine.match_one(frame, warped, self._cache)
+        return found[shows(H, found.keypoints1, size_of(other))].moved(np.eye(3), H)
+
+    @cached_property
+    def _details(self) -> list[tuple[Grey, Matrix3]]:
+        return [fitted.detail() for fitted in self._fitted]
+
+    def _merged(self, best: _Pass, passes: list[_Pass]) -> Matches:
+        """The best pass, and what other passes and other planes add where it has nothing."""
+        merged = best.found
+        for other in passes:
+            if other is not best:
+                merged = _extended(merged, other.found)
+        planes = [best.H_0to1]
+        while len(planes) < _MOST_PLANES:
+            apart = merged
+            for H in planes:
+                apart = apart[np.linalg.norm(transform(H, apart.keypoints0) - apart.keypoints1, axis=1) > 3 * CELL]
+            plane = _Pass.of(apart)
+            if plane.H_0to1 is None or plane.support < _RELATED or not any(_tilted(H, plane) for H in planes):
+                break
+            planes.append(plane.H_0to1)
+            merged = _extended(merged, self._match_through(plane.H_0to1))
+        return merged
+
+
+def _tilted(H: Matrix3, plane: _Pass) -> bool:
+    """Whether `plane` still looks distorted once `H` is taken out. A mere shift the network handles by itself."""
+    centre = plane.found.keypoints0[plane.on_plane].mean(axis=0)
+    left = np.linalg.solve(jacobian(H, centre), jacobian(plane.H_0to1, centre))
+    return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
+
+
+def _extended(kept: Matches, more: Matches) -> Matches:
+    """Adds the matches that are near none of `kept` in either image, and that share an epipolar geometry with them."""
+    from scipy.spatial import KDTree
+
+    ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
+    apart = np.min([KDTree(old).query(new)[0] for old, new in ends], axis=0)
+    both = joined([kept, more[apart > 0.75 * CELL]])
+    return both[verify(both, "fundamental", 2.0)[1] | (np.arange(len(both)) < len(kept))]

@@ -20,8 +20,8 @@ _GOOD, _BAD = (40, 220, 90), (240, 50, 50)
 
 
 def draw_matches(
-    image0: Grey,
-    image1: Grey,
+    image0: Grey | Picture,
+    image1: Grey | Picture,
     points0: Points,
     points1: Points,
     good: Bool[np.ndarray, " n"] | None = None,
@@ -33,8 +33,8 @@ def draw_matches(
     """
     (left, points0), (right, points1) = _fit(image0, points0), _fit(image1, points1)
     canvas = np.full((max(len(left), len(right)), left.shape[1] + _GAP + right.shape[1], 3), 255, np.uint8)
-    canvas[: len(left), : left.shape[1]] = left[..., None]
-    canvas[: len(right), -right.shape[1] :] = right[..., None]
+    canvas[: len(left), : left.shape[1]] = left
+    canvas[: len(right), -right.shape[1] :] = right
 
     colours = _rainbow(points0, left.shape) if good is None else np.where(good[:, None], _GOOD, _BAD)
     # OpenCV takes coordinates in sixteenths when `shift` is 4.
@@ -65,11 +65,12 @@ def save_picture(picture: Picture, path: PathLike) -> None:
     write_bytes(path, cv2.imencode(Path(path).suffix.lower(), picture[..., ::-1])[1].tobytes())
 
 
-def _fit(image: Grey, points: Points) -> tuple[UInt8[np.ndarray, "h w"], Points]:
+def _fit(image: Grey | Picture, points: Points) -> tuple[Picture, Points]:
     old = image.shape[1], image.shape[0]
     scale = min(1, _LONG_SIDE / max(old))
     new = max(1, round(old[0] * scale)), max(1, round(old[1] * scale))
-    return to_bytes(resize(image, new)), transform(resize_matrix(old, new), points)
+    small = resize(np.ascontiguousarray(image), new)
+    return small if small.ndim == 3 else np.dstack([to_bytes(small)] * 3), transform(resize_matrix(old, new), points)
 
 
 def _rainbow(points: Points, shape: tuple[int, ...]) -> Float[np.ndarray, "n 3"]:

@@ -4,19 +4,21 @@ import codecs
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from eloftr_jax.errors import InputError
-
-PathLike = str | os.PathLike[str]
+from eloftr_jax.io.locations import PathLike as PathLike
+from eloftr_jax.io.locations import cache_name, forget_listings, is_url, locate
 
 
 def read_bytes(path: PathLike, limit: int = -1) -> bytes:
     """The file's first `limit` bytes, or all. An empty file is an error."""
+    place = locate(path)
     try:
-        with open(path, "rb") as file:
+        with place.open("rb") as file:
             data = file.read(limit)
     except OSError as error:
         raise InputError(f"{path}: {reason(error)}") from None
@@ -42,27 +44,39 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def require_files(paths: Iterable[Path]) -> None:
+def require_files(paths: Iterable[Path], advice: str = "") -> None:
     """Fails before long work starts, rather than in the middle of it."""
     if missing := [path for path in dict.fromkeys(paths) if not path.is_file()]:
         more = f" ({len(missing) - 1} more are missing too)" if len(missing) > 1 else ""
-        raise InputError(f"{missing[0]}: no such file{more}")
+        raise InputError(f"{missing[0]}: no such file{more}{advice}")
 
 
 def require_new_folder(path: PathLike) -> None:
-    if Path(path).is_file() or any(Path(path).glob("*")):
+    if locate(path).is_file() or children(locate(path)):
         raise InputError(f"{path}: already exists; choose another folder or delete this one")
 
 
+def children(folder: Path) -> list[Path]:
+    """Empty for a folder that does not exist. Another host may have changed it just now."""
+    if is_url(folder):
+        forget_listings(folder)
+    return sorted(folder.iterdir()) if folder.is_dir() else []
+
+
 def reason(error: OSError) -> str:
-    text = error.strerror or str(error)
+    text = error.strerror or ("no such file" if isinstance(error, FileNotFoundError) else str(error))
     return text[:1].lower() + text[1:]
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yields a scratch name for a file or new folder, which becomes `path` if the block succeeds."""
-    path = Path(path)
+    path = locate(path)
+    if is_url(path):
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder) / path.name
+            copy(Path(folder) / path.name, path)
+        return
     scratch = path.parent / f".{secrets.token_hex(4)}.partial{path.suffix}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -78,6 +92,43 @@ def atomic(path: PathLike) -> Iterator[Path]:
             shutil.rmtree(scratch)
         elif os.path.exists(scratch):
             scratch.unlink()
+
+
+def copy(source: Path, target: Path, last: str = "") -> None:
+    """A file or a tree, with no folder renamed. Each file appears whole, and the one called `last` after the others."""
+    if source.is_dir():
+        for child in sorted(children(source), key=lambda child: child.name == last):
+            copy(child, target / child.name)
+    elif is_url(target):  # An object appears only once its upload is complete.
+        try:
+            target.write_bytes(source.read_bytes())
+        except Exception as error:  # The clients' errors share no base class.
+            raise InputError(f"{target}: cannot write: {error}") from None
+    else:
+        with source.open("rb") as original, atomic(target) as scratch, open(scratch, "wb") as file:
+            shutil.copyfileobj(original, file, 2**24)
+
+
+def remove(path: Path) -> None:
+    """A file or a tree, if it exists."""
+    if not path.is_dir():
+        path.unlink(missing_ok=True)
+    elif is_url(path):
+        path.rmtree()  # type: ignore[attr-defined]
+    else:
+        shutil.rmtree(path)
+
+
+def local_file(path: Path) -> Path:
+    """For libraries that cannot read a URL: the file itself, or its copy in the cache."""
+    if not is_url(path):
+        return path
+    try:
+        if not (kept := cache_name(path)).exists():
+            copy(path, kept)
+    except OSError as error:
+        raise InputError(f"{path}: {reason(error)}") from None
+    return kept
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:

@@ -13,13 +13,14 @@ import yaml
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import PathLike, read_text
+from eloftr_jax.io.locations import locate
 
 T = TypeVar("T")
 
 
 def read_settings(kind: type[T], path: PathLike, overrides: Sequence[str] = ()) -> T:
     """`overrides` are like "optimizer.learning_rate=1e-3"."""
-    values = _read_values(Path(path), ())
+    values = _read_values(locate(path), ())
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
@@ -117,6 +118,9 @@ def _all_keys(kind: Any, prefix: str) -> list[str]:
 
 
 def _check_keys(kind: Any, values: object, prefix: str, source: str, root: Any = None) -> None:
+    if isinstance(values, list) and typing.get_origin(kind) is tuple:
+        for item in values:
+            _check_keys(typing.get_args(kind)[0], item, prefix, source)
     fields = _fields(kind)
     if not fields or not isinstance(values, dict):
         return

@@ -3,26 +3,27 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from eloftr_jax.model import refine
 from eloftr_jax.model.attention import (
     AggregatedAttention,
     Dense,
     depthwise,
-    layer_norm,
-    max_pool,
     position_angles,
     rotate,
 )
 from eloftr_jax.model.config import CELL, Mode, ModelConfig
-from eloftr_jax.model.layers import BatchNorm, Conv3x3, Linear
+from eloftr_jax.model.features import Descriptors
+from eloftr_jax.model.layers import BatchNorm, Conv3x3, LayerNorm, Linear
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.pool import max_pool
 from eloftr_jax.ops.precision import einsum, widen
 from eloftr_jax.ops.resize import upsample
 
 Map = Float[Array, "b h w c"]
+Cells = Int[Array, "b m"]
 # The pixel of image 0's window that LoFTR's refinement keeps fixed: the nearest to its centre.
 CENTRE_PIXEL = CELL * (CELL // 2) + CELL // 2
 
@@ -38,7 +39,7 @@ class _NormedConv(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "b h w i"], extent: Extent) -> Float[Array, "b y x o"]:
         """`extent` is the output's."""
-        y = Conv3x3(self.width, self.mode, self.stride, use_bias=self.fused, name="conv")(x)
+        y = Conv3x3(self.width, self.stride, use_bias=self.fused, name="conv")(x)
         return y if self.fused else BatchNorm(self.mode, name="conv_norm")(y, extent)
 
 
@@ -93,11 +94,11 @@ class AblatedAttention(AggregatedAttention):
             return linear_attention(q, k, v, real, self.config.heads)
         return super().attend(q, k, v, real)
 
-    def feed_forward(self, x: Map, queries: Map, message: Map, extent: Extent) -> Map:
+    def update(self, x: Map, queries: Map, message: Map, extent: Extent) -> Map:
         if self.config.ablation.upsample == "before":
-            return super().feed_forward(x, queries, message, extent)
+            return super().update(x, queries, message, extent)
         side = self.config.aggregation
-        return upsample(_mlp(queries, message, self.config), side, padding.shrink(extent, side))
+        return x + upsample(_mlp(queries, message, self.config), padding.shrink(extent, side), factor=side)
 
 
 class LoftrAttention(nn.Module):
@@ -114,25 +115,25 @@ class LoftrAttention(nn.Module):
         if position_scale is not None:
             q, k = rotate(q, position_scale), rotate(k, position_scale)
         message = linear_attention(q, k, v, padding.inside(source_extent, source.shape), self.config.heads)
-        message = layer_norm(x.dtype, "message_norm")(Dense(width, name="merge")(message))
+        message = LayerNorm(name="message_norm")(Dense(width, name="merge")(message))
         return x + _mlp(x, message, self.config)
 
 
 def _mlp(x: Map, message: Map, config: ModelConfig) -> Map:
     hidden = nn.leaky_relu(Dense(2 * x.shape[-1], name="expand")(jnp.concatenate([x, message], axis=-1)))
-    return layer_norm(x.dtype, "output_norm", config.initial_layer_gain)(Dense(x.shape[-1], name="contract")(hidden))
+    return LayerNorm(config.initial_layer_gain, name="output_norm")(Dense(x.shape[-1], name="contract")(hidden))
 
 
-def one_stage(config: ModelConfig, window0: refine.Window, window1: refine.Window) -> refine.Offsets:
+def one_stage(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
     """Whole pixels only."""
-    pixel0, pixel1 = refine.best_pixels(config, window0, window1)
+    pixel0, pixel1, _ = refine.best_pixels(config, d0, d1, cell0, cell1)
     return refine.pixel_offsets(pixel0), refine.pixel_offsets(pixel1)
 
 
-def expectation(config: ModelConfig, window0: refine.Window, window1: refine.Window) -> refine.Offsets:
+def expectation(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
     """LoFTR's refinement: where the centre of one window is expected in the whole of the other."""
-    centre, other = jnp.concatenate(window0, axis=-1)[:, :, CENTRE_PIXEL], jnp.concatenate(window1, axis=-1)
-    heat = jax.nn.softmax(einsum("bmc,bmjc->bmj", centre, other) * centre.shape[-1] ** -0.5)
+    first, second = refine.window_products(config, d0, d1, cell0, cell1)
+    heat = jax.nn.softmax((first + second)[:, :, CENTRE_PIXEL] * d0.fine.shape[-1] ** -0.5)
     row, column = jnp.divmod(jnp.arange(refine.WIDE**2), refine.WIDE)
     offset1 = einsum("bmj,jk->bmk", heat, jnp.stack([column, row], axis=-1) - (refine.WIDE - 1) / 2)
     return jnp.broadcast_to(refine.pixel_offsets(jnp.array(CENTRE_PIXEL)), offset1.shape), offset1

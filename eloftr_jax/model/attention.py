@@ -1,6 +1,6 @@
 """The transformer: self- and cross-attention between aggregated tokens, with 2D rotary positions."""
 
-from functools import partial, reduce
+from functools import partial
 
 import flax.linen as nn
 import jax
@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
-from eloftr_jax.model.layers import NORM_EPSILON, Linear, leaky_relu, rematerialised
+from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
+from eloftr_jax.model.stacking import repeat
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
-from eloftr_jax.ops.compiler import fence
+from eloftr_jax.ops.linear import feed_forward, project
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.precision import project, widen
-from eloftr_jax.ops.resize import upsample
+from eloftr_jax.ops.pool import max_pool, weighted_pool
 
 Cells = Float[Array, "b h w c"]
 Tokens = Float[Array, "b h/s w/s c"]
@@ -33,13 +33,13 @@ class AggregatedAttention(nn.Module):
         self, x: Cells, source: Cells, extent: Extent, source_extent: Extent, position_scale: Float[Array, " b"] | None
     ) -> Cells:
         width, side = x.shape[-1], self.config.aggregation
-        queries, sources = map(layer_norm(x.dtype, "token_norm"), self.aggregate(x, source))
+        queries, sources = map(LayerNorm(name="token_norm"), self.aggregate(x, source))
         q, k = Dense(width, name="query")(queries), Dense(width, name="key")(sources)
         if position_scale is not None:
             q, k = rotate(q, position_scale), rotate(k, position_scale)
-        real = None if source_extent is None else padding.inside(source_extent // side, k.shape)
+        real = None if source_extent is None else padding.inside(padding.shrink(source_extent, side), k.shape)
         message = Dense(width, name="merge")(self.attend(q, k, Dense(width, name="value")(sources), real))
-        return fence(x + self.feed_forward(x, queries, message, extent))
+        return self.update(x, queries, message, extent)
 
     def aggregate(self, x: Cells, source: Cells) -> tuple[Tokens, Tokens]:
         return depthwise(self, "aggregate", x, self.config.aggregation), max_pool(source, self.config.aggregation)
@@ -47,13 +47,14 @@ class AggregatedAttention(nn.Module):
     def attend(self, q: Tokens, k: Tokens, v: Tokens, real: Bool[Array, "b y x"] | None) -> Tokens:
         return attend(q, k, v, real, self.config.heads)
 
-    def feed_forward(self, x: Cells, queries: Tokens, message: Tokens, extent: Extent) -> Cells:
-        """An MLP of [x, upsampled message]. The message's half of its first layer comes before upsampling."""
-        width, side = x.shape[-1], self.config.aggregation
+    def update(self, x: Cells, queries: Tokens, message: Tokens, extent: Extent) -> Cells:
+        """Adds an MLP of [x, upsampled message]. The message's half of its first layer comes before upsampling."""
+        width, tokens = x.shape[-1], padding.shrink(extent, self.config.aggregation)
         expand = self.param("expand", _XAVIER, (2 * width, 2 * width), jnp.float32)
-        message = upsample(project(message, expand[width:]), side, padding.shrink(extent, side))
-        hidden = leaky_relu(project(x, expand[:width]) + message)
-        return layer_norm(x.dtype, "output_norm", self.config.initial_layer_gain)(Dense(width, name="contract")(hidden))
+        contract = Dense(width, name="contract").matrix(2 * width)
+        norm = LayerNorm(self.config.initial_layer_gain, name="output_norm").scale_and_bias(width)
+        message = project(message, expand[width:])
+        return feed_forward(x, expand[:width], message, tokens, contract, *norm, slope=LEAK, epsilon=NORM_EPSILON)
 
 
 class Transformer(nn.Module):
@@ -65,37 +66,20 @@ class Transformer(nn.Module):
     def __call__(
         self, x0: Cells, x1: Cells, extent0: Extent, extent1: Extent, position_scale: Float[Array, " b"] | None
     ) -> tuple[Cells, Cells]:
-        layer = partial(rematerialised(self.layer, self.mode), self.config)
-        for index in range(self.config.layers):
-            own, cross = layer(name=f"self{index}"), layer(name=f"cross{index}")
-            x0 = own(x0, x0, extent0, extent0, position_scale)
-            x1 = own(x1, x1, extent1, extent1, position_scale)
+        def self_then_cross(x: tuple[Cells, Cells], own: nn.Module, cross: nn.Module) -> tuple[Cells, Cells]:
+            x0 = own(x[0], x[0], extent0, extent0, position_scale)
+            x1 = own(x[1], x[1], extent1, extent1, position_scale)
             x0 = cross(x0, x1, extent0, extent1, None)
-            x1 = cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
-        return x0, x1
+            return x0, cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
 
-
-def layer_norm(dtype: jnp.dtype, name: str, gain: float = 1.0) -> nn.LayerNorm:
-    scale = nn.initializers.constant(gain)
-    return nn.LayerNorm(NORM_EPSILON, dtype=dtype, scale_init=scale, name=name)
+        names = [[f"self{index}", f"cross{index}"] for index in range(self.config.layers)]
+        return repeat(self, self.layer, (self.config,), names, self_then_cross, (x0, x1))
 
 
 def depthwise(owner: nn.Module, name: str, x: Cells, side: int) -> Tokens:
     """A depthwise convolution whose stride is its size."""
     kernel = owner.param(name, _XAVIER, (side, side, 1, x.shape[-1]), jnp.float32)
-    return (widen(_blocks(x, side)) * kernel.reshape(side, 1, side, -1)).sum(axis=(2, 4)).astype(x.dtype)
-
-
-def max_pool(x: Cells, side: int) -> Tokens:
-    """By comparisons: the derivative of `max` is NaN if the compiler rounds two copies of `x` differently."""
-    x = _blocks(x, side)
-    for axis in (2, 3):
-        x = reduce(lambda a, b: jnp.where(a > b, a, b), jnp.unstack(x, axis=axis))
-    return x
-
-
-def _blocks(x: Cells, side: int) -> Float[Array, "b h/s s w/s s c"]:
-    return x.reshape(len(x), x.shape[1] // side, side, x.shape[2] // side, side, -1)
+    return weighted_pool(x, kernel[:, :, 0])
 
 
 def position_angles(shape: tuple[int, ...], position_scale: Float[Array, " b"]) -> Float[Array, "b h w c/4 2"]:

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from eloftr_jax.model.config import CELL, ModelConfig, Variant
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.scores import Scores, best_of_rows, mutual_best, sweep, take
+from eloftr_jax.ops.chunks import take
+from eloftr_jax.ops.scores import Scores, best_of_rows, score
 
 
 @struct.dataclass
@@ -22,19 +23,21 @@ class CellMatches:
     valid: Bool[Array, "b n"]
 
 
-def score_cells(config: ModelConfig, d0: Descriptors, d1: Descriptors, variant: Variant = "full") -> Scores:
+def score_cells(
+    config: ModelConfig, d0: Descriptors, d1: Descriptors, variant: Variant, threshold: float | Float[Array, ""]
+) -> Scores:
     batch, *_, width = d0.coarse.shape
     f0, f1 = d0.coarse.reshape(batch, -1, width), d1.coarse.reshape(batch, -1, width)
-    return sweep(f0, f1, _inside(d0), _inside(d1), 1 / (width * config.temperature), softmax=variant == "full")
+    scale, softmax = 1 / (width * config.temperature), variant == "full"
+    floor = jnp.log(jnp.maximum(threshold, 0)) if softmax else jnp.asarray(threshold)
+    return score(f0, f1, _inside(d0), _inside(d1), floor, scale, softmax)
 
 
 def mutual_cells(
     config: ModelConfig, scores: Scores, d0: Descriptors, d1: Descriptors, threshold: float | Float[Array, ""]
 ) -> CellMatches:
     """Mutual nearest neighbours above the threshold: one slot for each cell of image 0."""
-    floor = jnp.log(jnp.maximum(threshold, 0)) if scores.softmax else jnp.asarray(threshold)
-    cell1, mutual = mutual_best(scores, floor)
-    return _keep(config, scores, d0, d1, cell1[..., None], mutual, threshold)
+    return _keep(config, scores, d0, d1, jnp.maximum(scores.partner, 0)[..., None], scores.partner >= 0, threshold)
 
 
 def confident_cells(config: ModelConfig, scores: Scores, d0: Descriptors, d1: Descriptors) -> CellMatches:
@@ -55,8 +58,11 @@ def _keep(
     """Those above the threshold and away from the borders."""
     cell1 = candidates.reshape(len(candidates), -1)
     cell0 = jnp.broadcast_to(jnp.arange(cell1.shape[1]) // candidates.shape[2], cell1.shape)
-    confidence = jnp.exp(scores.at(cell0, cell1)) if scores.softmax else scores.at(cell0, cell1)
-    inner = take(_inside(d0, config.border), cell0) & take(_inside(d1, config.border), cell1)
+    value = scores.at(None if candidates.shape[2] == 1 else cell0, cell1)
+    confidence = jnp.exp(value) if scores.softmax else value
+    inner = jnp.repeat(_inside(d0, config.border), candidates.shape[2], axis=1) & take(
+        _inside(d1, config.border), cell1
+    )
     valid = eligible & inner & (confidence > threshold)
     return CellMatches(cell0, cell1, jnp.where(valid, confidence, 0), valid)
 

@@ -1,7 +1,7 @@
 """What a network is (`ModelConfig`) and how it is run (`Mode`). Both are hashable."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from eloftr_jax.errors import InputError, require
 from eloftr_jax.ops.padding import CELL as CELL
@@ -10,7 +10,8 @@ from eloftr_jax.ops.padding import CELL as CELL
 SIZE_STEP = 32
 
 Variant = Literal["full", "opt"]
-Precision = Literal["float32", "bfloat16"]
+Precision = Literal["float32", "tensorfloat32", "bfloat16"]
+PRECISIONS = get_args(Precision)
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class ModelConfig:
     initial_layer_gain: float = 1.0
     # Position rescaling (NPE): if set, positions are multiplied by this over the pair's long side.
     position_size: int | None = None
+    # If false, that factor is at most 1, so that small images keep their positions.
+    stretch_positions: bool = True
 
     # Give descriptors a mean square of 1 before all three comparisons, which makes those cosines.
     unit_descriptors: bool = False
@@ -81,6 +84,8 @@ class ModelConfig:
     align: bool = False
     # That stage has its own confidence, in [0, 1), and this threshold on it replaces the other two.
     align_threshold: float = 0.3
+    # Not in the paper: `Matcher` looks further, under turns, tilts and zooms, when one pass finds little.
+    search: bool = False
 
     ablation: Ablation = Ablation()
 
@@ -126,7 +131,8 @@ class Mode:
 
     # Normalise with the batch's statistics, and update the running ones.
     train: bool = False
-    # The type of feature maps. Weights, statistics, scores and coordinates stay float32.
+    # The type of feature maps; TF32 rounds only the operands of their products.
+    # Weights, statistics, scores and coordinates stay float32.
     precision: Precision = "float32"
     # The mapped axis over which batch statistics are summed.
     axis_name: str | None = None

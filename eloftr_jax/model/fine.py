@@ -1,17 +1,18 @@
 """Fine feature fusion: transformed coarse features, merged down the pyramid to half resolution."""
 
+from functools import partial
+
 import flax.linen as nn
-import jax
 from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.features import Pyramid
-from eloftr_jax.model.fine_strips import fusion_in_strips
-from eloftr_jax.model.layers import BatchNorm, Conv3x3, Linear, leaky_relu, rematerialised
+from eloftr_jax.model.layers import LEAK, BatchNorm, Conv3x3, Linear
+from eloftr_jax.model.stacking import rematerialised
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.conv import suits_winograd
+from eloftr_jax.ops.conv import leaky_relu
+from eloftr_jax.ops.linear import merge
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.resize import upsample
 
 
 class FusionStage(nn.Module):
@@ -26,25 +27,13 @@ class FusionStage(nn.Module):
         self, x: Float[Array, "b h w c"], lateral: Float[Array, "b 2*h 2*w l"], extent: Extent
     ) -> Float[Array, "b 2*h 2*w o"]:
         """`extent` is the output's. Both terms of the sum are zero in the padding."""
-        x = upsample(x, 2, padding.shrink(extent, 2)) + Linear(x.shape[-1], name="lateral")(lateral)
-        x = Conv3x3(x.shape[-1], self.mode, use_bias=self.fused, name="conv")(x)
-        if not self.fused:
-            x = BatchNorm(self.mode, name="conv_norm")(x, extent)
-        return Conv3x3(self.width, self.mode, name="output")(padding.clear(leaky_relu(x), extent))
-
-
-class StreamedFusionStage(FusionStage):
-    """The same function of a fused stage's weights, in strips on a CPU."""
-
-    def __call__(
-        self, x: Float[Array, "b h w c"], lateral: Float[Array, "b 2*h 2*w l"], extent: Extent
-    ) -> Float[Array, "b 2*h 2*w o"]:
-        whole = FusionStage(self.width, self.fused, self.mode, parent=None)
-        return jax.lax.platform_dependent(
-            *(self.variables["params"], x, lateral, extent),
-            cpu=fusion_in_strips,
-            default=lambda params, *inputs: whole.apply({"params": params}, *inputs),
-        )
+        x = merge(lateral, Linear(x.shape[-1], name="lateral").matrix(lateral.shape[-1]), x, padding.shrink(extent, 2))
+        conv = Conv3x3(x.shape[-1], use_bias=self.fused, name="conv")
+        if self.fused:
+            x = conv(x, extent, LEAK)
+        else:
+            x = padding.clear(leaky_relu(BatchNorm(self.mode, name="conv_norm")(conv(x), extent), LEAK), extent)
+        return Conv3x3(self.width, name="output")(x)
 
 
 class FineFusion(nn.Module):
@@ -54,12 +43,8 @@ class FineFusion(nn.Module):
     @nn.compact
     def __call__(self, pyramid: Pyramid) -> Float[Array, "b h/2 w/2 c"]:
         """The last doubling, to full resolution, is left to the windows that need it."""
-        widths, fused = self.config.fine_widths, self.config.fused
-        may_stream = fused and not self.mode.train and not self.is_initializing()
+        widths = self.config.fine_widths
+        stage = partial(rematerialised(FusionStage, self.mode), fused=self.config.fused, mode=self.mode)
         x = Linear(widths[0], name="coarse")(pyramid.coarse * pyramid.coarse.shape[-1] ** -0.5)
-        for name, stride, width in (("quarter", 4, widths[1]), ("half", 2, widths[2])):
-            stage = rematerialised(StreamedFusionStage if may_stream and suits_winograd(x) else FusionStage, self.mode)
-            x = stage(width, fused, self.mode, name=name)(
-                x, getattr(pyramid, name), padding.shrink(pyramid.size, stride)
-            )
-        return x
+        x = stage(widths[1], name="quarter")(x, pyramid.quarter, padding.shrink(pyramid.size, 4))
+        return stage(widths[2], name="half")(x, pyramid.half, padding.shrink(pyramid.size, 2))

@@ -8,11 +8,16 @@ import jax.numpy as jnp
 from flax import struct, traverse_util
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from eloftr_jax.model.coarse import mutual_cells, score_cells
 from eloftr_jax.model.config import SIZE_STEP, Mode, ModelConfig, Precision, Variant
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.matching import PaddedMatches, match_descriptors
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.model.refine import cell_points
 from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.precision import features_in
+
+_FAINT = 0.01
 
 
 @struct.dataclass
@@ -35,16 +40,20 @@ def encode(
 ) -> Pyramid:
     """The backbone's maps. `image` is grey in [0, 1]; `size` is the (height, width) that is not padding.
 
-    Sides and sizes are multiples of 32.
+    Sides are multiples of 32, and sizes of 8.
     """
     model = EfficientLoFTR(weights.config, Mode(precision=precision))
-    return model.apply(weights.variables, image, size, method="encode")  # type: ignore[return-value]
+    with features_in(precision):
+        return model.apply(weights.variables, image, size, method="encode")  # type: ignore[return-value]
 
 
-@jax.jit
-def describe(weights: Weights, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
-    """The coarse and fine descriptors of two encoded images, in the precision of their encoding."""
-    return EfficientLoFTR(weights.config).apply(weights.variables, pyramid0, pyramid1, method="describe")  # type: ignore[return-value]
+@partial(jax.jit, static_argnames="precision")
+def describe(
+    weights: Weights, pyramid0: Pyramid, pyramid1: Pyramid, *, precision: Precision = "float32"
+) -> tuple[Descriptors, Descriptors]:
+    """The coarse and fine descriptors of two encoded images, in the type of their encoding. Only TF32 needs naming."""
+    with features_in(precision):
+        return EfficientLoFTR(weights.config).apply(weights.variables, pyramid0, pyramid1, method="describe")  # type: ignore[return-value]
 
 
 @jax.jit
@@ -65,7 +74,7 @@ def layer_features(
     return {"/".join(path[:2]): maps for path, maps in traverse_util.flatten_dict(found["intermediates"]).items()}
 
 
-@partial(jax.jit, static_argnames="variant")
+@partial(jax.jit, static_argnames=("variant", "precision"))
 def match_encoded(
     weights: Weights,
     pyramid0: Pyramid,
@@ -73,10 +82,24 @@ def match_encoded(
     *,
     variant: Variant = "full",
     threshold: float | Float[Array, ""] | None = None,
+    precision: Precision = "float32",
 ) -> PaddedMatches:
     """`match`, for images that `encode` has seen already."""
-    d0, d1 = describe(weights, pyramid0, pyramid1)
-    return match_descriptors(weights.config, d0, d1, variant, threshold)
+    d0, d1 = describe(weights, pyramid0, pyramid1, precision=precision)
+    with features_in(precision):
+        return match_descriptors(weights.config, d0, d1, variant, threshold)
+
+
+@partial(jax.jit, static_argnames="precision")
+def match_coarsely(
+    weights: Weights, pyramid0: Pyramid, pyramid1: Pyramid, *, precision: Precision = "float32"
+) -> PaddedMatches:
+    """All but the weakest mutual matches between cells, unrefined. The compiler drops the fine features."""
+    d0, d1 = describe(weights, pyramid0, pyramid1, precision=precision)
+    with features_in(precision):
+        cells = mutual_cells(weights.config, score_cells(weights.config, d0, d1, "full", _FAINT), d0, d1, _FAINT)
+    points0, points1 = cell_points(cells.cell0, d0.coarse.shape[2]), cell_points(cells.cell1, d1.coarse.shape[2])
+    return PaddedMatches(points0, points1, cells.confidence, cells.valid)
 
 
 @partial(jax.jit, static_argnames=("variant", "precision"))
@@ -94,4 +117,4 @@ def match(
     """Images to matches in one static-shape program. Images and sizes are as for `encode`."""
     pyramid0 = encode(weights, image0, size0, precision=precision)
     pyramid1 = encode(weights, image1, size1, precision=precision)
-    return match_encoded(weights, pyramid0, pyramid1, variant=variant, threshold=threshold)
+    return match_encoded(weights, pyramid0, pyramid1, variant=variant, threshold=threshold, precision=precision)

@@ -1,6 +1,4 @@
-"""Convolution, projection and batch norm, aware of padding and of the tuned routes."""
-
-from collections.abc import Callable
+"""Convolution, projection and batch norm, aware of padding."""
 
 import flax.linen as nn
 import jax
@@ -9,40 +7,33 @@ from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.compiler import fence
 from eloftr_jax.ops.conv import conv
-from eloftr_jax.ops.conv_gradient import conv_for_training
+from eloftr_jax.ops.linear import project
+from eloftr_jax.ops.normalize import layer_norm
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.precision import project, widen
+from eloftr_jax.ops.precision import widen
 
 NORM_EPSILON = 1e-5
 MOMENTUM = 0.9
+LEAK = 0.01
 _KAIMING = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
-
-
-def rematerialised(module: type[nn.Module], mode: Mode) -> Callable[..., nn.Module]:
-    return nn.remat(module) if mode.remat else module
-
-
-def leaky_relu(x: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    return fence(jnp.maximum(x, 0.01 * x))
 
 
 class Conv3x3(nn.Module):
     """The input's padding must be zero."""
 
     width: int
-    mode: Mode
     stride: int = 1
     use_bias: bool = False
 
     @nn.compact
-    def __call__(self, x: Float[Array, "b h w i"]) -> Float[Array, "b y x o"]:
+    def __call__(
+        self, x: Float[Array, "b h w i"], extent: Extent = None, slope: float = 1.0
+    ) -> Float[Array, "b y x o"]:
+        """Ends with a leaky ReLU of this `slope`, and zeroes what lies outside `extent`."""
         kernel = self.param("kernel", _KAIMING, (3, 3, x.shape[-1], self.width), jnp.float32)
-        y = (conv_for_training if self.mode.train else conv)(x, kernel, self.stride)
-        if self.use_bias:
-            y += self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32).astype(y.dtype)
-        return y
+        bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32) if self.use_bias else None
+        return conv(x, kernel, bias, extent, stride=self.stride, slope=slope)
 
 
 class Linear(nn.Module):
@@ -51,9 +42,24 @@ class Linear(nn.Module):
     width: int
     init_kernel: nn.initializers.Initializer = _KAIMING
 
-    @nn.compact
     def __call__(self, x: Float[Array, "*n i"]) -> Float[Array, "*n o"]:
-        return project(x, self.param("kernel", self.init_kernel, (x.shape[-1], self.width), jnp.float32))
+        return project(x, self.matrix(x.shape[-1]))
+
+    @nn.compact
+    def matrix(self, inputs: int) -> Float[Array, "i o"]:
+        return self.param("kernel", self.init_kernel, (inputs, self.width), jnp.float32)
+
+
+class LayerNorm(nn.Module):
+    gain: float = 1.0
+
+    def __call__(self, x: Float[Array, "*n c"]) -> Float[Array, "*n c"]:
+        return layer_norm(x, *self.scale_and_bias(x.shape[-1]), NORM_EPSILON)
+
+    @nn.compact
+    def scale_and_bias(self, width: int) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
+        scale = self.param("scale", nn.initializers.constant(self.gain), (width,), jnp.float32)
+        return scale, self.param("bias", nn.initializers.zeros, (width,), jnp.float32)
 
 
 class BatchNorm(nn.Module):
@@ -70,9 +76,9 @@ class BatchNorm(nn.Module):
         running_var = self.variable("batch_stats", "var", jnp.ones, shape, jnp.float32)
         mean, var = running_mean.value, running_var.value
         if self.mode.train:
-            real = widen(padding.clear(x, extent)).reshape(-1, *shape)
+            real = widen(padding.clear(x, extent))
             count = padding.known(extent, x.shape).prod(axis=1).sum().astype(real.dtype)
-            sums = count, real.sum(axis=0), jnp.square(real).sum(axis=0)
+            sums = count, real.sum(axis=(0, 1, 2)), jnp.square(real).sum(axis=(0, 1, 2))
             count, total, squares = jax.lax.psum(sums, self.mode.axis_name) if self.mode.axis_name else sums
             mean = total / count
             var = jnp.maximum(squares / count - jnp.square(mean), 0)

@@ -1,28 +1,18 @@
 """Descriptors to matches: coarse matching, then refinement of the matches that exist."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
-from eloftr_jax.alignment.stage import align_matches
+from eloftr_jax.alignment.stage import FLOOR, align_matches
 from eloftr_jax.errors import InputError
 from eloftr_jax.model.ablations import REFINEMENTS
 from eloftr_jax.model.coarse import CellMatches, confident_cells, mutual_cells, score_cells
 from eloftr_jax.model.config import ModelConfig, Variant
 from eloftr_jax.model.features import Descriptors
-from eloftr_jax.model.refine import cell_points, windows
+from eloftr_jax.model.refine import cell_points
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.chunks import map_leading, selected_first
-from eloftr_jax.ops.patches import Surface
-from eloftr_jax.ops.scores import take
-
-# A CPU wants windows that stay in its cache; an accelerator wants few, large steps.
-_WINDOWS_ON_CPU, _WINDOWS_ELSEWHERE = 64, 1024
-# Alignment is the better judge, so it gets almost every mutual match.
-_ALIGN_FROM = {"full": 1e-3, "opt": 0.0}
+from eloftr_jax.ops.chunks import map_selected, selected_first, take
 
 
 @struct.dataclass
@@ -48,44 +38,35 @@ def match_cells(
     config: ModelConfig, d0: Descriptors, d1: Descriptors, variant: Variant, threshold: float | Float[Array, ""] | None
 ) -> CellMatches:
     variant = config.effective(variant)
-    scores = score_cells(config, d0, d1, variant)
     if config.align:
-        return mutual_cells(config, scores, d0, d1, _ALIGN_FROM[variant])
+        threshold = FLOOR[variant]
     if config.mutual or variant == "opt":
-        return mutual_cells(
-            config, scores, d0, d1, config.default_threshold(variant) if threshold is None else threshold
-        )
+        threshold = config.default_threshold(variant) if threshold is None else threshold
+        return mutual_cells(config, score_cells(config, d0, d1, variant, threshold), d0, d1, threshold)
     if threshold is not None:
         raise InputError("without mutual matching the threshold decides the output's shape; set it in the config")
-    return confident_cells(config, scores, d0, d1)
+    return confident_cells(config, score_cells(config, d0, d1, variant, config.threshold), d0, d1)
 
 
 def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells: CellMatches) -> PaddedMatches:
+    def refine(cell0: Int[Array, "b k"], cell1: Int[Array, "b k"]) -> tuple[Float[Array, "b k 2"], ...]:
+        offset0, offset1 = REFINEMENTS[config.ablation.refinement](config, d0, d1, cell0, cell1)
+        return cell_points(cell0, d0.coarse.shape[2]) + offset0, cell_points(cell1, d1.coarse.shape[2]) + offset1
+
     order = selected_first(cells.valid)
     cell0, cell1, confidence, valid = (
         take(x, order) for x in (cells.cell0, cells.cell1, cells.confidence, cells.valid)
     )
-
-    def refine_slots(slots: Int[Array, " k"]) -> tuple[Float[Array, "b k 2"], Float[Array, "b k 2"]]:
-        here0, here1 = cell0[:, slots], cell1[:, slots]
-        offset0, offset1 = REFINEMENTS[config.ablation.refinement](config, *windows(config, d0, d1, here0, here1))
-        return cell_points(here0, d0.coarse.shape[2]) + offset0, cell_points(here1, d1.coarse.shape[2]) + offset1
-
-    in_chunks = partial(map_leading, refine_slots, valid.sum(axis=1).max(), valid.shape[1])
-    points = jax.lax.platform_dependent(
-        cpu=lambda: in_chunks(_WINDOWS_ON_CPU), default=lambda: in_chunks(_WINDOWS_ELSEWHERE)
-    )
-    points0, points1 = (jnp.where(valid[..., None], p, 0) for p in points)
+    points0, points1 = map_selected(refine, valid, cell0, cell1)
     return PaddedMatches(points0, points1, confidence, valid)
 
 
 def align(d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: float | Float[Array, ""]) -> PaddedMatches:
     if d0.image is None or d1.image is None:
         raise InputError("these features were encoded by weights without `align`; encode the images again")
-    image0 = jax.vmap(Surface.of)(d0.image, padding.known(d0.size, d0.image.shape))
-    image1 = jax.vmap(Surface.of)(d1.image, padding.known(d1.size, d1.image.shape))
+    sizes = padding.known(d0.size, d0.image.shape), padding.known(d1.size, d1.image.shape)
     points = jnp.concatenate([found.keypoints0, found.keypoints1], axis=-1)
-    points1, confidence = align_matches(image0, image1, points, found.valid)
+    points1, confidence = align_matches((d0.image, d1.image), sizes, points, found.valid)
     kept = found.valid & (confidence > threshold)
     order = selected_first(kept)
     points0, points1 = (take(jnp.where(kept[..., None], p, 0), order) for p in (found.keypoints0, points1))

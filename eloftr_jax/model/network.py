@@ -15,8 +15,8 @@ from eloftr_jax.model.backbone import Backbone, RepVGGBlock
 from eloftr_jax.model.config import CELL, SIZE_STEP, Ablation, Mode, ModelConfig
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.fine import FineFusion
-from eloftr_jax.model.normalize import unit
 from eloftr_jax.ops import padding
+from eloftr_jax.ops.normalize import unit
 from eloftr_jax.ops.padding import Extent
 
 In = TypeVar("In")
@@ -61,6 +61,7 @@ class EfficientLoFTR(nn.Module):
         cells0, cells1 = padding.shrink(pyramid0.size, CELL), padding.shrink(pyramid1.size, CELL)
         long_side = CELL * jnp.maximum(padding.known(cells0, x0.shape), padding.known(cells1, x1.shape)).max(axis=1)
         scale = self.config.position_size / long_side if self.config.position_size else jnp.ones(len(x0))
+        scale = scale if self.config.stretch_positions else jnp.minimum(scale, 1)
         if self.config.ablation.positions == "rope":
             x0, x1 = self.transformer(x0, x1, cells0, cells1, scale)
         else:

@@ -1,22 +1,13 @@
 """Two-stage refinement: from a pair of cells to a pair of pixels, then to a fraction of a pixel."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.features import Descriptors
-from eloftr_jax.model.normalize import unit
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.compiler import fence
-from eloftr_jax.ops.precision import einsum, widen
-from eloftr_jax.ops.scores import log_sum_exp, max_and_index
-from eloftr_jax.ops.windows import cut_windows
-
-# Image 1's window has one more pixel on every side, for stage 2.
-WIDE = CELL + 2
+from eloftr_jax.ops.windows import WIDE, Products, cut_windows, match_windows, products
 
 # The matched (x, y) in each image, from its cell's point.
 Offsets = tuple[Float[Array, "b m 2"], Float[Array, "b m 2"]]
@@ -32,26 +23,18 @@ def pixel_offsets(pixel: Int[Array, "*n"]) -> Float[Array, "*n 2"]:
     return jnp.stack([pixel % CELL, pixel // CELL], axis=-1) - (CELL - 1) / 2
 
 
-class Window(NamedTuple):
-    """The features of a cell's pixels: those for stage 1, and those for stage 2."""
-
-    pixel: Float[Array, "b m pixels c"]
-    subpixel: Float[Array, "b m pixels s"]
-
-
-def windows(
+def window_products(
     config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
-) -> tuple[Window, Window]:
-    """8x8 pixels of image 0 and 10x10 of image 1."""
+) -> tuple[Products, Products]:
+    """Between 8x8 pixels of image 0 and 10x10 of image 1: in stage 1's channels, and in stage 2's."""
+    window0 = cut_windows(d0.fine, _extent(d0), _place(d0, cell0), -config.window_shift, CELL)
+    window1 = cut_windows(d1.fine, _extent(d1), _place(d1, cell1), -config.window_shift - 1, WIDE)
 
-    def cut(d: Descriptors, cell: Int[Array, "b m"], margin: int) -> Window:
-        extent = padding.known(padding.shrink(d.size, 2), d.fine.shape)
-        row_column = jnp.stack(jnp.divmod(cell, d.coarse.shape[2]), axis=-1)
-        features = cut_windows(d.fine, extent, row_column, -config.window_shift - margin, CELL + 2 * margin)
-        parts = jnp.split(features, [features.shape[-1] - config.subpixel_channels], axis=-1)
-        return Window(*map(unit, parts)) if config.unit_descriptors else Window(*parts)
+    def among(start: int, stop: int) -> Products:
+        return products(*(window.part(start, stop, config.unit_descriptors) for window in (window0, window1)))
 
-    return cut(d0, cell0, 0), cut(d1, cell1, 1)
+    split = d0.fine.shape[-1] - config.subpixel_channels
+    return among(0, split), among(split, d0.fine.shape[-1])
 
 
 def widened(pixel: Int[Array, "*n"]) -> Int[Array, "*n"]:
@@ -59,38 +42,43 @@ def widened(pixel: Int[Array, "*n"]) -> Int[Array, "*n"]:
     return (pixel // CELL + 1) * WIDE + pixel % CELL + 1
 
 
-def pixel_log_confidence(config: ModelConfig, window0: Window, window1: Window) -> Float[Array, "b m 64 100"]:
-    """Stage 1: the log of the dual softmax between the two windows."""
-    s = einsum("bmic,bmjc->bmij", window0.pixel, window1.pixel) / config.pixel_temperature
-    return 2 * s - log_sum_exp(s, axis=3)[..., None] - log_sum_exp(s, axis=2)[..., None, :]
+def subpixel_neighbours(config: ModelConfig) -> Int[Array, "64 9"]:
+    """Where in the 10x10 window stage 2 reads the 3x3 around each pixel of the inner 8x8."""
+    around = (jnp.arange(CELL)[:, None] + jnp.arange(3) - config.off_centre_subpixel) % WIDE
+    return (around[:, None, :, None] * WIDE + around[None, :, None, :]).reshape(CELL**2, 9)
 
 
-def subpixel_neighbours(config: ModelConfig, pixel1: Int[Array, "*n"]) -> Int[Array, "*n 9"]:
-    """Where in the 10x10 window stage 2 reads the 3x3 around a pixel of the inner 8x8."""
-    step = jnp.arange(3) - config.off_centre_subpixel
-    rows, columns = (pixel1[..., None] // CELL + step) % WIDE, (pixel1[..., None] % CELL + step) % WIDE
-    return (rows[..., :, None] * WIDE + columns[..., None, :]).reshape(*pixel1.shape, 9)
+def subpixel_logits(config: ModelConfig, product: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    return product / (config.subpixel_channels**0.5 * config.subpixel_temperature)
 
 
-def subpixel_offset(config: ModelConfig, products: Float[Array, "*n 9"]) -> Float[Array, "*n 2"]:
-    """Stage 2: the expected (x, y) in [-1, 1], from a pixel's products with those nine neighbours."""
-    heat = jax.nn.softmax(products / (config.subpixel_channels**0.5 * config.subpixel_temperature))
+def best_pixels(
+    config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
+) -> tuple[Int[Array, "b m"], Int[Array, "b m"], Float[Array, "b m 9"]]:
+    """Stage 1: the most confident pair under the windows' dual softmax. Also the products that stage 2 needs."""
+    return match_windows(
+        *(d0.fine, d1.fine, _extent(d0), _extent(d1), _place(d0, cell0), _place(d1, cell1)),
+        subpixel_neighbours(config),
+        start=-config.window_shift,
+        split=d0.fine.shape[-1] - config.subpixel_channels,
+        unit=config.unit_descriptors,
+        temperature=config.pixel_temperature,
+    )
+
+
+def two_stage(
+    config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
+) -> Offsets:
+    """Stage 2 moves point 1 by its expected offset, within the 3x3 around it."""
+    pixel0, pixel1, around = best_pixels(config, d0, d1, cell0, cell1)
+    heat = jax.nn.softmax(subpixel_logits(config, around))
     grid = jnp.stack([jnp.arange(9) % 3, jnp.arange(9) // 3], axis=-1) - 1.0
-    return (heat[..., None] * grid).sum(axis=-2)
+    return pixel_offsets(pixel0), pixel_offsets(pixel1) + (heat[..., None] * grid).sum(axis=-2)
 
 
-def best_pixels(config: ModelConfig, window0: Window, window1: Window) -> tuple[Int[Array, "b m"], Int[Array, "b m"]]:
-    """Stage 1's most confident pair, within the inner 8x8 of window 1."""
-    confidence = jax.lax.stop_gradient(pixel_log_confidence(config, window0, window1))
-    inner = jnp.pad(jnp.zeros((CELL, CELL)), 1, constant_values=-jnp.inf).ravel()
-    _, best = max_and_index(fence(confidence + inner).reshape(-1, CELL**2, WIDE**2))
-    pixel0, wide1 = jnp.divmod(best.reshape(confidence.shape[:2]), WIDE**2)
-    return pixel0, (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
+def _extent(d: Descriptors) -> Int[Array, "b 2"]:
+    return padding.known(padding.shrink(d.size, 2), d.fine.shape)
 
 
-def two_stage(config: ModelConfig, window0: Window, window1: Window) -> Offsets:
-    pixel0, pixel1 = best_pixels(config, window0, window1)
-    centre = jnp.take_along_axis(window0.subpixel, pixel0[..., None, None], axis=2)
-    around = jnp.take_along_axis(window1.subpixel, subpixel_neighbours(config, pixel1)[..., None], axis=2)
-    offset = subpixel_offset(config, (widen(centre) * widen(around)).sum(axis=-1))
-    return pixel_offsets(pixel0), pixel_offsets(pixel1) + offset
+def _place(d: Descriptors, cell: Int[Array, "b m"]) -> Int[Array, "b m 2"]:
+    return jnp.stack(jnp.divmod(cell, d.coarse.shape[2]), axis=-1)

@@ -1,1 +1,1 @@
-"""Array operations tuned for speed and memory. Each has a plain equivalent in its test."""
+"""Array operations. Each has one plain definition, which accelerators and exports run; cpu/ has faster routes."""

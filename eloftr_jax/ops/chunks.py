@@ -1,7 +1,7 @@
-"""Work on the selected slots of a static-shape array only."""
+"""Work on the selected slots of a static-shape array."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +9,52 @@ from jaxtyping import Array, Bool, Int
 
 T = TypeVar("T")
 
+# Slots at once. A CPU skips the empty ones; an accelerator would wait for the host to decide, and takes them all.
+_ON_CPU, _ELSEWHERE = 256, 4800
+
+
+def take(x: Array, index: Int[Array, "b k"]) -> Array:
+    """x[b, index[b]] for each b."""
+    return jax.vmap(lambda x, i: x.at[i].get(mode="clip"))(x, index)
+
 
 def selected_first(selected: Bool[Array, "b n"]) -> Int[Array, "b n"]:
-    """The order that moves selected slots to the front and otherwise changes nothing."""
-    return jnp.argsort(~selected, axis=1, stable=True)
+    """The order that moves selected slots to the front, and no more. TensorRT could not sort this many."""
+    batch, n = selected.shape
+    before, slot = jnp.cumsum(selected, axis=1, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+    place = jnp.where(selected, before - 1, before[:, -1:] + slot - before) + n * jnp.arange(batch)[:, None]
+    order = jnp.zeros(batch * n, jnp.int32).at[place.ravel()].set(jnp.tile(slot, batch), unique_indices=True)
+    return order.reshape(batch, n)
 
 
-def map_leading(work: Callable[[Int[Array, " k"]], T], count: Int[Array, ""], slots: int, chunk: int) -> T:
-    """Calls `work` on `chunk` slot numbers at a time and joins its (batch, chunk, ...) results.
+def map_chunks(work: Callable[..., T], chunk: int, *slots: Any) -> T:
+    """`work` on about `chunk` slots at a time. Its inputs and results are pytrees of (batch, slots, ...)."""
+    total = jax.tree.leaves(slots)[0].shape[1]
+    chunks = -(-total // chunk)
+    if chunks == 1:
+        return work(*slots)
 
-    Chunks that start at or after `count` are skipped and hold zeros. A scan of conditionals, unlike
-    a while loop, can be differentiated.
-    """
-    chunk = min(chunk, slots)
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, [(0, 0), (0, -total % chunks)] + [(0, 0)] * (x.ndim - 2))
+        return jnp.moveaxis(x.reshape(len(x), chunks, -1, *x.shape[2:]), 1, 0)
 
-    def run(start: Int[Array, ""]) -> T:
-        return work(jnp.minimum(start + jnp.arange(chunk), slots - 1))
+    results = jax.lax.map(lambda part: work(*part), jax.tree.map(split, slots))
+    return jax.tree.map(lambda r: jnp.moveaxis(r, 0, 1).reshape(r.shape[1], -1, *r.shape[3:])[:, :total], results)
 
-    starts = jnp.arange(0, slots, chunk)
-    run = jax.jit(run)  # Traced once for both uses.
-    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(run, starts[0]))
-    results = jax.lax.map(lambda start: jax.lax.cond(start < count, run, lambda _: zeros, start), starts)
-    return jax.tree.map(lambda r: jnp.moveaxis(r, 0, 1).reshape(r.shape[1], -1, *r.shape[3:])[:, :slots], results)
+
+def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"], *slots: Any) -> T:
+    """`map_chunks`, with zeros for the slots that are not selected. It is quickest when those come last."""
+
+    def masked(selected: Bool[Array, "b k"], *part: Any) -> T:
+        return jax.tree.map(lambda r: jnp.where(jnp.expand_dims(selected, range(2, r.ndim)), r, 0), work(*part))
+
+    # A scan of conditionals, unlike a while loop, can be differentiated.
+    def unless_empty(selected: Bool[Array, "b k"], *part: Any) -> T:
+        run = jax.jit(masked)  # Traced once for both uses.
+        zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(run, selected, *part))
+        return jax.lax.cond(selected.any(), run, lambda *_: zeros, selected, *part)
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: map_chunks(unless_empty, _ON_CPU, selected, *slots),
+        default=lambda: map_chunks(masked, -(-_ELSEWHERE // len(selected)), selected, *slots),
+    )

@@ -1,4 +1,4 @@
-"""3x3 convolution with one pixel of zero padding, by the best route for the platform."""
+"""The 3x3 convolution, with what follows it."""
 
 from functools import partial
 
@@ -6,42 +6,64 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eloftr_jax.ops.precision import EXACT
-from eloftr_jax.ops.strips import in_strips
-from eloftr_jax.ops.winograd import TILE, winograd
-
-# In narrower layers the transforms cost more than they save.
-_WINOGRAD_FROM = 128
-# On an input of more values than this, a CPU's strided convolution runs at half speed.
-_STRIDED_AT_ONCE = 6_000_000
+from eloftr_jax.ops import padding
+from eloftr_jax.ops.cpu import conv as cpu
+from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.precision import for_features, mix
 
 
-# Jitted, so that a stack of equal layers is traced once.
-@partial(jax.jit, static_argnames="stride")
-def conv(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stride: int = 1) -> Float[Array, "b y x o"]:
-    if stride == 1 and suits_winograd(x):
-        return jax.lax.platform_dependent(x, kernel, cpu=winograd, default=native)
-    if stride == 2 and x.shape[1] % TILE == x.shape[2] % 2 == 0 and x.size > _STRIDED_AT_ONCE:
-        return jax.lax.platform_dependent(x, kernel, cpu=_strided_in_strips, default=partial(native, stride=2))
-    return native(x, kernel, stride)
+def leaky_relu(x: Float[Array, "*n"], slope: float) -> Float[Array, "*n"]:
+    if slope in (0, 1):
+        return x if slope else jax.nn.relu(x)
+    return jnp.where(x > 0, x, slope * x)
 
 
-def _strided_in_strips(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"]) -> Float[Array, "b h/2 w/2 o"]:
-    return in_strips(lambda strip: native(strip, kernel, 2, (0, 0)), x, kernel.shape[-1], stride=2)
-
-
-def suits_winograd(x: Float[Array, "b h w i"], narrowest: int = _WINOGRAD_FROM) -> bool:
-    return x.shape[1] % TILE == x.shape[2] % TILE == 0 and x.shape[-1] >= narrowest and x.dtype == jnp.float32
-
-
-def native(
-    x: Float[Array, "b h w i"], kernel: Float[Array, "k k i o"], stride: int = 1, padding: tuple[int, int] = (1, 1)
-) -> Float[Array, "b y x o"]:
+def convolve(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stride: int) -> Float[Array, "b y x o"]:
+    layout, precision = ("NHWC", "HWIO", "NHWC"), for_features(x.dtype)
     return jax.lax.conv_general_dilated(
-        x,
-        kernel.astype(x.dtype),
-        (stride, stride),
-        (padding, padding),
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        precision=EXACT,
+        x, kernel, (stride, stride), ((1, 1), (1, 1)), None, None, layout, precision=precision
     )
+
+
+def by_columns(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stride: int) -> Float[Array, "b y x o"]:
+    """`convolve` at stride 1 or 2, with the columns as the batch.
+
+    A TPU fills its registers from the batch. With fewer than eight images its compiler cuts each into eight, and moving
+    the maps into and out of that form costs more than convolving them.
+    """
+    _, height, width, channels = x.shape
+    if channels == 1:  # One channel would be padded to 128.
+        x = jnp.pad(x[..., 0], ((0, 0), (1, 1), (1, 1)))
+        taps = [x[:, i : i + height : stride, j : j + width : stride] for i in range(3) for j in range(3)]
+        return mix("tbhw,to->bhwo", jnp.stack(taps), kernel.reshape(9, -1))
+    # A stride is taken before the padding, which then costs nothing.
+    middle = x[:, :, ::stride]
+    sides = jnp.pad(x[:, :, stride - 1 :: stride], ((0, 0), (0, 0), (1, 1), (0, 0)))
+    columns = sides[:, :, : middle.shape[2]], middle, sides[:, :, 3 - stride :][:, :, : middle.shape[2]]
+    down = partial(
+        jax.lax.conv_general_dilated,
+        window_strides=(1, stride),
+        padding=((0, 0), (1, 1)),
+        dimension_numbers=("HWNC", "HWIO", "HWNC"),
+        precision=for_features(x.dtype),
+    )
+    left, centre, right = (down(part, kernel[None, :, j]) for j, part in enumerate(columns))
+    return left + centre + right
+
+
+@routed(cpu.forward, cpu.jvp, cpu.transpose)
+def conv(
+    x: Float[Array, "b h w i"],
+    kernel: Float[Array, "3 3 i o"],
+    bias: Float[Array, " o"] | None,
+    extent: Extent,
+    *,
+    stride: int,
+    slope: float,
+) -> Float[Array, "b y x o"]:
+    """With one pixel of zero padding. Then the bias, a leaky ReLU (none at slope 1), and zeros outside `extent`."""
+    y = jax.lax.platform_dependent(
+        x, kernel.astype(x.dtype), tpu=partial(by_columns, stride=stride), default=partial(convolve, stride=stride)
+    )
+    return padding.clear(leaky_relu(y if bias is None else y + bias.astype(y.dtype), slope), extent)

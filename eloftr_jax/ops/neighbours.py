@@ -1,11 +1,15 @@
 """The affine map that the matches around a match agree on."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.padding import CELL
 
 # Neighbours lie in a disc of this many cells of image 0, and at most this many times as far away in image 1.
@@ -51,25 +55,44 @@ def match_grid(
     rows, columns = cells[0] + 2 * _RADIUS, cells[1] + 2 * _RADIUS
     column, row = jnp.unstack(jnp.floor(points[..., :2] / CELL + 0.5).astype(jnp.int32) + _RADIUS, axis=-1)
     index = row * columns + column
-    entries = jnp.where(weight[..., None] > 0, jnp.concatenate([points, weight[..., None]], axis=-1), 0)
-    # One flat scatter, since ONNX has no batched one.
+    entries = jnp.concatenate([points, weight[..., None]], axis=-1).reshape(-1, 5)
+    # One flat scatter without a reduction, which is all that TensorRT has. Empty slots go to rows past the end.
+    size = len(points) * rows * columns
     flat = (index + rows * columns * jnp.arange(len(points))[:, None]).ravel()
-    grid = jnp.zeros((len(points) * rows * columns, 5), entries.dtype).at[flat].add(entries.reshape(-1, 5))
-    return grid.reshape(-1, rows, columns, 5), index
+    flat = jnp.where(weight.ravel() > 0, flat, size + jnp.arange(len(flat)))
+    grid = jnp.zeros((size + len(flat), 5), entries.dtype).at[flat].set(entries, unique_indices=True)
+    return grid[:size].reshape(-1, rows, columns, 5), index
 
 
-def neighbourhood(grid: Float[Array, "rows columns 5"], index: Int[Array, " m"]) -> Neighbourhood:
+@routed(partial(calls.fit_affine, _STEPS, _MOST_STRETCH))
+def fit_affine(
+    grid: Float[Array, "b rows columns 5"],
+    index: Int[Array, "b m"],
+    start: Float[Array, "b m 4"] | None,
+    *,
+    tolerances: tuple[float, ...],
+) -> tuple[Float[Array, "b m 4"], Float[Array, "b m"]]:
+    """The entries of each match's map, by least squares that are reweighted once for each tolerance in pixels.
+
+    Also returns the support: the number of neighbours that fit the map, less if the match itself does not.
+    """
+
+    def one_pair(grid: Array, index: Array, start: Array | None) -> tuple[Array, Array]:
+        first = None if start is None else Affine(*jnp.split(start, 4, axis=1))
+        affine, support = _fit(_neighbourhood(grid, index), first, tolerances)
+        return jnp.concatenate(affine, axis=1), support[:, 0]
+
+    return jax.vmap(one_pair)(grid, index, start)
+
+
+def _neighbourhood(grid: Float[Array, "rows columns 5"], index: Int[Array, " m"]) -> Neighbourhood:
     flat = grid.reshape(-1, 5)
     around = flat.at[index[:, None] + _STEPS @ np.array([grid.shape[1], 1])].get(mode="promise_in_bounds")
     x, y, u, v = (around[..., i] - flat[index, i, None] for i in range(4))
     return Neighbourhood(x, y, u, v, around[..., 4] * (u * u + v * v < (_MOST_STRETCH * CELL * _DISTANCE) ** 2))
 
 
-def fit_affine(near: Neighbourhood, start: Affine | None, tolerances: tuple[float, ...]) -> tuple[Affine, PerMatch]:
-    """Reweighted least squares, once for each tolerance in pixels.
-
-    Also returns the support: the number of neighbours that fit the map, less if the match itself does not.
-    """
+def _fit(near: Neighbourhood, start: Affine | None, tolerances: tuple[float, ...]) -> tuple[Affine, PerMatch]:
     x, y, u, v, weight = near
 
     def misfit(du: Array, dv: Array, affine: Affine, tolerance: float) -> Array:

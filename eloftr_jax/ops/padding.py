@@ -11,7 +11,8 @@ Extent = Int[Array, "b 2"] | None
 
 
 def shrink(extent: Extent, stride: int) -> Extent:
-    return None if extent is None else extent // stride
+    """A position counts as real if any part of it is."""
+    return None if extent is None else (extent + stride - 1) // stride
 
 
 def known(extent: Extent, shape: tuple[int, ...]) -> Int[Array, "b 2"]:

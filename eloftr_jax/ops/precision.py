@@ -1,26 +1,69 @@
 """The one place that decides precision.
 
-TPUs and recent GPUs round the operands of a float32 product unless told otherwise, which moves
-points by pixels. Here float32 means float32; for speed, pass bfloat16 operands.
+TPUs and recent GPUs round the operands of a float32 product unless told otherwise, which moves points by pixels.
+So geometry is always exact, and so are features unless they are bfloat16 or TF32 has been asked for.
 """
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 EXACT = jax.lax.Precision.HIGHEST
+# Part of the key of JAX's caches, so a function is traced again for the other value.
+_TENSORFLOAT = jax.make_user_context(default_value=False)
+
+
+def dtype_of(precision: str) -> str:
+    return "float32" if precision == "tensorfloat32" else precision
+
+
+def features_in(precision: str) -> AbstractContextManager[Any]:
+    """Holds for all that is traced within."""
+    return _TENSORFLOAT(precision == "tensorfloat32")
+
+
+def remembering(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` under the present `features_in`, whenever it is traced."""
+    value = _TENSORFLOAT.value
+
+    def later(*args: Any) -> Any:
+        with _TENSORFLOAT(value):
+            return function(*args)
+
+    return later
+
+
+def for_features(dtype: jnp.dtype) -> jax.lax.Precision:
+    """Asking for more in bfloat16 would only slow the backward pass, whose cotangents may be float32."""
+    if dtype == jnp.bfloat16:
+        return jax.lax.Precision.DEFAULT
+    return jax.lax.Precision.HIGH if _TENSORFLOAT.value else EXACT
 
 
 def einsum(spec: str, a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """A product that is summed and returned in at least float32."""
-    dtype = jnp.promote_types(jnp.result_type(a, b), jnp.float32)
-    return jnp.einsum(spec, a, b, precision=EXACT, preferred_element_type=dtype)
+    """An exact product, in at least float32."""
+    return jnp.einsum(spec, widen(jnp.asarray(a)), widen(jnp.asarray(b)), precision=EXACT)
 
 
-def project(x: Float[Array, "*n i"], kernel: Float[Array, "i o"]) -> Float[Array, "*n o"]:
-    """A linear layer in the type of `x`."""
-    flat = einsum("ni,io->no", x.reshape(-1, x.shape[-1]), kernel.astype(x.dtype))
-    return flat.astype(x.dtype).reshape(*x.shape[:-1], -1)
+def compare(spec: str, a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A product of features that gives scores, in at least float32."""
+    dtype = jnp.promote_types(a.dtype, jnp.float32)
+    return jnp.einsum(spec, a, b, precision=for_features(a.dtype), preferred_element_type=dtype)
+
+
+def mix(spec: str, x: Float[Array, "..."], weights: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A product that gives features, in the type of `x`."""
+    return jnp.einsum(spec, x, weights.astype(x.dtype), precision=for_features(x.dtype))
+
+
+def rescale(spec: str, scores: Float[Array, "..."], weights: Any, dtype: jnp.dtype) -> Float[Array, "..."]:
+    """A product with scores of features in `dtype`. Those are too large to round to bfloat16."""
+    precision = jax.lax.Precision.HIGH if dtype == jnp.bfloat16 else EXACT
+    return jnp.einsum(spec, scores, jnp.asarray(weights, scores.dtype), precision=precision)
 
 
 def widen(x: Float[Array, "*n"]) -> Float[Array, "*n"]:

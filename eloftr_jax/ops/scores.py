@@ -1,168 +1,177 @@
-"""Dual softmax and mutual nearest neighbours in tiles of rows: no cells x cells matrix exists."""
+"""Dual softmax and mutual nearest neighbours in tiles of rows, so that no cells x cells matrix need exist."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
-from eloftr_jax.ops.chunks import map_leading, selected_first
-from eloftr_jax.ops.compiler import fence
-from eloftr_jax.ops.precision import einsum, widen
+from eloftr_jax.ops.chunks import map_chunks, take
+from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.precision import compare, widen
 
-TILE_ROWS = 256
-_GROUPS = 16
-# Added to the scores of padded cells. Finite, so that no gradient becomes NaN.
+# Scores at once, over the batch.
+TILE = 2**25
+# The score of a padded cell. Finite, so that no gradient becomes NaN.
 _EXCLUDED = -1e9
 
 
 @struct.dataclass
 class Scores:
-    """The matrix S = scale * f0 f1^T, held as its factors and what one sweep over it found."""
+    """The matrix S = scale * f0 f1^T, held as its factors and what `sweep` found. Padded cells hold zeros."""
 
     f0: Float[Array, "b n0 c"]
     f1: Float[Array, "b n1 c"]
-    bias1: Float[Array, "b n1"]
+    real1: Bool[Array, "b n1"]
     row_norm: Float[Array, "b n0"]  # log-sum-exp of each row, or its maximum without the softmax
     column_norm: Float[Array, "b n1"]  # log-sum-exp of each column, or zero
     best_row: Int[Array, "b n1"]  # the most confident entry of each column
-    best_value: Float[Array, "b n1"]  # its log confidence, or its score
+    partner: Int[Array, "b n0"]  # the column of an entry that tops its row, its column and the floor; or -1
     scale: float = struct.field(pytree_node=False)
     softmax: bool = struct.field(pytree_node=False)
 
-    def raw(self, rows: Int[Array, "b k"], columns: Int[Array, "b k"]) -> Float[Array, "b k"]:
-        return self.scale * jnp.sum(widen(take(self.f0, rows)) * widen(take(self.f1, columns)), axis=-1)
+    def raw(self, rows: Int[Array, "b k"] | None, columns: Int[Array, "b k"]) -> Float[Array, "b k"]:
+        """`rows` of None is each in turn."""
+        f0 = self.f0 if rows is None else take(self.f0, rows)
+        return self.scale * jnp.sum(widen(f0) * widen(take(self.f1, columns)), axis=-1)
 
-    def at(self, rows: Int[Array, "b k"], columns: Int[Array, "b k"]) -> Float[Array, "b k"]:
+    def at(self, rows: Int[Array, "b k"] | None, columns: Int[Array, "b k"]) -> Float[Array, "b k"]:
         """The log of the dual softmax, or S itself without the softmax. Differentiable."""
-        score = self.raw(rows, columns)
+        raw = self.raw(rows, columns)
         if not self.softmax:
-            return score
-        return jnp.minimum((score - take(self.row_norm, rows)) + (score - take(self.column_norm, columns)), 0)
-
-    def rows(self, rows: Int[Array, "b k"]) -> Float[Array, "b k n1"]:
-        """Whole rows of the log of the dual softmax."""
-        s = einsum("bic,bjc->bij", take(self.f0, rows), self.f1) * self.scale
-        return 2 * s + (2 * self.bias1 - self.column_norm)[:, None] - take(self.row_norm, rows)[:, :, None]
+            return raw
+        row_norm = self.row_norm if rows is None else take(self.row_norm, rows)
+        return jnp.minimum((raw - row_norm) + (raw - take(self.column_norm, columns)), 0)
 
 
-def take(x: Array, index: Int[Array, "b k"]) -> Array:
-    """x[b, index[b]] for each b."""
-    return jax.vmap(lambda x, i: x.at[i].get(mode="clip"))(x, index)
+Found = tuple[Float[Array, "b n0"], Float[Array, "b n1"], Int[Array, "b n1"], Int[Array, "b n0"]]
 
 
+def score(
+    f0: Float[Array, "b n0 c"],
+    f1: Float[Array, "b n1 c"],
+    real0: Bool[Array, "b n0"],
+    real1: Bool[Array, "b n1"],
+    floor: Float[Array, ""],
+    scale: float,
+    softmax: bool,
+) -> Scores:
+    frozen = jax.lax.stop_gradient((f0, f1, real0, real1, floor.astype(widen(f0).dtype)))
+    row_norm, column_norm, best_row, partner = sweep(*frozen, scale=scale, softmax=softmax)
+    if softmax:
+        row_norm, column_norm = _norms(scale, f0, f1, real0, real1, row_norm, column_norm)
+    return Scores(f0, f1, real1, row_norm, column_norm, best_row, partner, scale, softmax)
+
+
+@routed(calls.sweep)
 def sweep(
     f0: Float[Array, "b n0 c"],
     f1: Float[Array, "b n1 c"],
     real0: Bool[Array, "b n0"],
     real1: Bool[Array, "b n1"],
+    floor: Float[Array, ""],
+    *,
     scale: float,
     softmax: bool,
-) -> Scores:
-    """Computes each tile of S once.
+) -> Found:
+    """The last four arrays of `Scores`. The product is cheap, so each pass computes it again."""
+    n0 = f0.shape[1]
+    row_norm, column_norm = (jnp.zeros(real.shape, floor.dtype) for real in (real0, real1))
 
-    A tile holds whole rows, so their softmax is complete within it. That is all that ranking a
-    column's entries needs, because they share the column's normaliser.
-    """
-    (batch, n0, _), n1 = f0.shape, f1.shape[1]
-    tiles = -(-n0 // TILE_ROWS)
-    rows = -(-n0 // (tiles * _GROUPS)) * _GROUPS
-    bias1 = jnp.where(real1, 0.0, _EXCLUDED).astype(widen(f1).dtype)
+    def find_norms(f0: Array, real0: Array) -> Any:
+        tile = partial(_tile, f0, f1, real0, real1, scale)
+        return log_sum_exp(tile(0), 2, again=tile(1)), log_sum_exp(tile(2), 1, again=tile(3))
 
-    def split(x: Array) -> Array:
-        x = jnp.pad(x, [(0, 0), (0, tiles * rows - n0)] + [(0, 0)] * (x.ndim - 2))
-        return jnp.moveaxis(x.reshape(batch, tiles, rows, *x.shape[2:]), 1, 0)
+    if softmax:
+        row_norm, parts = _over_tiles(find_norms, f1, f0, real0)
+        row_norm, column_norm = jnp.where(real0, row_norm, 0), jnp.where(real1, log_sum_exp(parts, 0), 0)
+
+    def find_best(f0: Array, real0: Array, row_norm: Array, number: Array) -> Any:
+        def along(axis: int) -> tuple[Array, Array]:
+            s = _tile(f0, f1, real0, real1, scale, 3 + axis)
+            return max_and_index(2 * s - row_norm[:, :, None] - column_norm[:, None] if softmax else s, axis)
+
+        peak, row = along(1)
+        return along(2), (peak, row + number[:, :1])
+
+    number = jnp.broadcast_to(jnp.arange(n0, dtype=jnp.int32), real0.shape)
+    (value, column), (peaks, row) = _over_tiles(find_best, f1, f0, real0, row_norm, number)
+    best_row = jnp.where(real1, jnp.where(peaks == peaks.max(axis=0), row, n0).min(axis=0), 0)
+    mutual = real0 & (take(best_row, column) == number) & (value > jnp.maximum(floor, _EXCLUDED / 2))
+    return row_norm if softmax else jnp.where(real0, value, 0), column_norm, best_row, jnp.where(mutual, column, -1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _norms(scale: float, f0: Array, f1: Array, real0: Array, real1: Array, *norms: Array) -> tuple[Array, ...]:
+    """Gives known norms their derivatives: the scores' own, averaged under each softmax."""
+    return norms
+
+
+@_norms.defjvp
+def _norms_jvp(scale: float, primals: Any, tangents: Any) -> Any:
+    (f0, f1, real0, real1, row_norm, column_norm), (df0, df1, *_) = primals, tangents
 
     @jax.checkpoint  # The backward pass recomputes the tile instead of keeping it.
-    def visit(carry: tuple[Array, ...], tile: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        column_norm, best_row, best_value = carry
-        f0_tile, real, first_row = tile
-        s = einsum("bic,bjc->bij", f0_tile, f1) * scale
-        s = fence((s + (jnp.where(real, 0.0, _EXCLUDED)[:, :, None] + bias1[:, None])).reshape(batch, _GROUPS, -1, n1))
-        if softmax:
-            row_norm = log_sum_exp(s, axis=3)
-            column_norm = jnp.logaddexp(column_norm, _column_log_sum_exp(s))
-            rank = fence(2 * s - row_norm[..., None])
-        else:
-            row_norm, rank = s.max(axis=3), s
-        value, row = max_and_index(jax.lax.stop_gradient(rank))
-        best_row = jnp.where(value > best_value, first_row + row, best_row)
-        return (column_norm, best_row, jnp.maximum(value, best_value)), row_norm
+    def average(f0: Array, df0: Array, real0: Array, row_norm: Array) -> Any:
+        s = _tile(f0, f1, real0, real1, scale)
+        ds = (compare("bic,bjc->bij", df0, f1) + compare("bic,bjc->bij", f0, df1)) * scale
+        return (jnp.exp(s - row_norm[:, :, None]) * ds).sum(axis=2), (jnp.exp(s - column_norm[:, None]) * ds).sum(
+            axis=1
+        )
 
-    lowest = jnp.full_like(bias1, 4 * _EXCLUDED)
-    start = (lowest if softmax else jnp.zeros_like(bias1), jnp.zeros_like(bias1, jnp.int32), lowest)
-    (column_norm, best_row, best_value), row_norm = jax.lax.scan(
-        visit, start, (split(f0), split(real0), rows * jnp.arange(tiles, dtype=jnp.int32))
-    )
-    row_norm = jnp.moveaxis(row_norm, 0, 1).reshape(batch, -1)[:, :n0]
-    best_value = jnp.where(real1, best_value - jax.lax.stop_gradient(column_norm), -jnp.inf)
-    return Scores(f0, f1, bias1, row_norm, column_norm, best_row, best_value, scale, softmax)
+    of_rows, of_columns = _over_tiles(average, f1, f0, df0, real0, row_norm)
+    return (row_norm, column_norm), (of_rows, of_columns.sum(axis=0))
 
 
-def mutual_best(scores: Scores, floor: Float[Array, ""]) -> tuple[Int[Array, "b n0"], Bool[Array, "b n0"]]:
-    """For each row, a column, and whether that entry tops its row, its column and `floor`."""
-    scores = jax.lax.stop_gradient(scores)
-    (batch, n0), n1 = scores.row_norm.shape, scores.f1.shape[1]
+def apart(number: int) -> Float[Array, ""]:
+    """A power of two to multiply an operand by, and to divide the product by, which changes no bit of it.
 
-    # Each row takes the best of the columns that chose it. Scatters are flat, since ONNX has no batched one.
-    first = n0 * jnp.arange(batch)[:, None]
-    chosen = (first + scores.best_row).ravel()
-    value = (
-        jnp.full(batch * n0, -jnp.inf, scores.best_value.dtype)
-        .at[chosen]
-        .max(scores.best_value.ravel())
-        .reshape(batch, n0)
-    )
-    winners = jnp.where(scores.best_value == take(value, scores.best_row), jnp.arange(n1), n1)
-    column = jnp.full(batch * n0, n1 - 1).at[chosen].min(winners.ravel()).reshape(batch, n0)
-    found = value > floor
-    if not scores.softmax:
-        return column, found & (value >= scores.row_norm)
+    It keeps a TPU's compiler from merging equal products: that reduces a product as it comes, which is quicker than
+    storing it and reading it again. Elsewhere it is 1, and they are merged.
+    """
+    return jax.lax.platform_dependent(tpu=lambda: jnp.array(2.0**number), default=lambda: jnp.array(1.0))
 
-    # A rival in the row cannot exceed the share of the row's softmax that this entry leaves over,
-    # so only weak entries need their row computed again.
-    row_share = jnp.exp((value + take(scores.column_norm, column) - scores.row_norm) / 2)
-    doubtful = found & (jnp.exp(value) < 1.01 - row_share)
-    order = selected_first(doubtful)
 
-    def strongest_rival(slots: Int[Array, " k"]) -> Float[Array, "b k"]:
-        rows = order[:, slots]
-        return jnp.where(jnp.arange(n1) == take(column, rows)[:, :, None], -jnp.inf, scores.rows(rows)).max(axis=2)
+def _tile(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, number: int = 0) -> Float[Array, "b k n1"]:
+    s = compare("bic,bjc->bij", f0 * apart(number).astype(f0.dtype), f1) * (scale / apart(number))
+    return jnp.where(real0[:, :, None] & real1[:, None], s, _EXCLUDED)
 
-    rival = map_leading(strongest_rival, doubtful.sum(axis=1).max(), n0, min(TILE_ROWS // 2, -(-n0 // 2)))
-    rival = jnp.zeros(batch * n0, rival.dtype).at[(first + order).ravel()].set(rival.ravel()).reshape(batch, n0)
-    return column, found & ~(doubtful & (rival > value))
+
+def _over_tiles(visit: Callable[..., Any], f1: Float[Array, "b n1 c"], *per_row: Array) -> Any:
+    """`visit` gives what it finds of a tile's rows, and of its columns. Those come back with a leading axis."""
+    batch, n0 = per_row[0].shape[:2]
+    tiles = -(-batch * n0 * f1.shape[1] // TILE)
+    rows = min(-(-n0 // (128 * tiles)) * 128, n0)
+
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, [(0, 0), (0, -n0 % rows)] + [(0, 0)] * (x.ndim - 2))
+        return jnp.moveaxis(x.reshape(batch, -1, rows, *x.shape[2:]), 1, 0)
+
+    of_rows, of_columns = jax.lax.map(lambda tile: visit(*tile), tuple(map(split, per_row)))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1).reshape(batch, -1)[:, :n0], of_rows), of_columns
 
 
 def best_of_rows(scores: Scores, k: int) -> Int[Array, "b n0 k"]:
     """The columns of each row's `k` most confident entries."""
     scores = jax.lax.stop_gradient(scores)
-    batch, n0, _ = scores.f0.shape
 
-    def best(rows: Int[Array, " t"]) -> Int[Array, "b t k"]:
-        return jax.lax.top_k(scores.rows(jnp.broadcast_to(rows, (batch, len(rows)))), k)[1]
+    def best(f0: Float[Array, "b t c"]) -> Int[Array, "b t k"]:
+        rank = 2 * scores.scale * compare("bic,bjc->bij", f0, scores.f1) - scores.column_norm[:, None]
+        return jax.lax.top_k(jnp.where(scores.real1[:, None], rank, _EXCLUDED), k)[1]
 
-    return map_leading(best, jnp.array(n0), n0, TILE_ROWS)
+    return map_chunks(best, -(-TILE // scores.real1.size), scores.f0)
 
 
-def log_sum_exp(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    """For finite `x`, without the library version's guards against infinities."""
+def log_sum_exp(x: Float[Array, "..."], axis: int, again: Float[Array, "..."] | None = None) -> Float[Array, "..."]:
+    """For finite `x`, without the library version's guards against infinities. `again` is a copy for the sum."""
     peak = jax.lax.stop_gradient(x.max(axis=axis, keepdims=True))
-    return jnp.log(jnp.exp(x - peak).sum(axis=axis)) + peak.squeeze(axis)
+    return jnp.log(jnp.exp((x if again is None else again) - peak).sum(axis=axis)) + peak.squeeze(axis)
 
 
-def _column_log_sum_exp(s: Float[Array, "b groups rows n1"]) -> Float[Array, "b n1"]:
-    """In two steps: on a CPU, one reduction down long rows is four times as slow."""
-    peak = jax.lax.stop_gradient(fence(s.max(axis=2)).max(axis=1))
-    first, *others = jnp.unstack(jnp.exp(s - peak[:, None, None]), axis=1)
-    return jnp.log(fence(sum(others, first)).sum(axis=1)) + peak
-
-
-def max_and_index(x: Float[Array, "b groups n *m"]) -> tuple[Float[Array, "b *m"], Int[Array, "b *m"]]:
-    """The maximum over axes 1 and 2, and its first flat index.
-
-    A plain maximum vectorises and argmax does not, so this finds the best group first.
-    """
-    peaks = x.max(axis=2)
-    group = peaks.argmax(axis=1)
-    within = jnp.take_along_axis(x, group[:, None, None], axis=1, mode="clip")[:, 0].argmax(axis=1)
-    return peaks.max(axis=1), (group * x.shape[2] + within).astype(jnp.int32)
+def max_and_index(x: Float[Array, "..."], axis: int) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
+    """The maximum and its first index."""
+    return x.max(axis=axis), jax.lax.argmax(x, axis, jnp.int32)

@@ -1,29 +1,125 @@
-"""Full-resolution windows cut straight from a half-resolution map, which is never upsampled whole."""
+"""Refinement's windows, cut straight from the half-resolution maps.
 
+Upsampling is linear, so it is the windows' products that are upsampled: there are five times fewer before than after.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from eloftr_jax.ops.compiler import fence
-from eloftr_jax.ops.precision import einsum
-from eloftr_jax.ops.resize import bilinear_weights
+from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.padding import CELL
+from eloftr_jax.ops.precision import compare, mix, rescale, widen
+from eloftr_jax.ops.scores import apart, log_sum_exp, max_and_index
+
+# Image 1's window has one more pixel on every side.
+WIDE = CELL + 2
+
+Products = Float[Array, "b m 64 100"]
+
+
+class Window(NamedTuple):
+    """The features of its pixels, in row-major order, are `gain` times `matrix` times `samples`."""
+
+    samples: Float[Array, "b m s c"]
+    matrix: Float[np.ndarray, "pixels s"]
+    gain: Float[Array, "b m pixels"]
+
+    def part(self, start: int, stop: int, unit: bool) -> "Window":
+        """Zeroes the other channels, since a slice would be a copy. With `unit`, each pixel has a mean square of 1."""
+        channel = jnp.arange(self.samples.shape[-1])
+        samples = jnp.where((channel >= start) & (channel < stop), self.samples, 0)
+        if not unit:
+            return self._replace(samples=samples)
+        squares = jnp.square(widen(mix("bmsc,ts->bmtc", samples, jnp.asarray(self.matrix)))).sum(axis=-1)
+        return Window(samples, self.matrix, self.gain * jax.lax.rsqrt(squares / (stop - start) + 1e-8))
 
 
 def cut_windows(
     half: Float[Array, "b h w c"], extent: Int[Array, "b 2"], cells: Int[Array, "b m 2"], start: int, side: int
-) -> Float[Array, "b m pixels c"]:
+) -> Window:
     """Indices 8 * cell + start, and `side` - 1 more, of `half` upsampled twice; zeros outside the image.
 
-    `cells` holds (row, column). Pixels come in row-major order.
+    `cells` holds (row, column).
     """
-    first, last = (start - 1) // 2, (start + side) // 2
-    source = 4 * cells[..., None] + jnp.arange(first, last + 1)
-    target = 8 * cells[..., None] + start + jnp.arange(side)
-    weights = bilinear_weights(target[..., None], source[..., None, :], extent[:, None, :, None, None], 2)
-    rows, columns = weights[:, :, 0].astype(half.dtype), weights[:, :, 1].astype(half.dtype)
+    # With the samples clamped at the image's edge, one matrix upsamples every window.
+    source, target = np.arange((start - 1) // 2, (start + side) // 2 + 1), start + np.arange(side)
+    weights = np.maximum(1 - np.abs((target[:, None] + 0.5) / 2 - 0.5 - source), 0).astype(np.float32)
 
-    batch, height, width, channels = half.shape
-    index = jnp.clip(source[:, :, 0, :, None], 0, height - 1) * width + jnp.clip(source[:, :, 1, None], 0, width - 1)
-    index += height * width * jnp.arange(batch)[:, None, None, None]
-    patches = half.reshape(-1, channels).at[index.reshape(*cells.shape[:2], -1)].get(mode="promise_in_bounds")
-    both = (rows[..., :, None, :, None] * columns[..., None, :, None, :]).reshape(*cells.shape[:2], side**2, -1)
-    return einsum("bmts,bmsc->bmtc", fence(both), patches).astype(half.dtype)
+    def grid(steps: np.ndarray, pitch: int) -> list[Int[Array, "b m n"]]:
+        return [
+            pitch * cells[..., axis, None] + part.ravel()
+            for axis, part in enumerate(np.meshgrid(steps, steps, indexing="ij"))
+        ]
+
+    (rows, columns), (y, x), (height, width) = grid(source, 4), grid(target, 8), extent.T[..., None, None]
+    line = half.shape[1] * jnp.arange(len(half))[:, None, None] + jnp.clip(rows, 0, height - 1)
+    index = line * half.shape[2] + jnp.clip(columns, 0, width - 1)
+    samples = half.reshape(-1, half.shape[-1]).at[index].get(mode="promise_in_bounds")
+    real = (y >= 0) & (y < 2 * height) & (x >= 0) & (x < 2 * width)
+    return Window(samples, np.kron(weights, weights), widen(real.astype(half.dtype)))
+
+
+def products(window0: Window, window1: Window, number: int = 0) -> Products:
+    """See `apart` for `number`."""
+    dtype, coarse = window0.samples.dtype, _coarse_products(window0, window1)
+    rows = rescale("bmxy,ix->bmiy", coarse, window0.matrix, dtype) * window0.gain[..., None]
+    return (
+        rescale("bmiy,jy->bmij", rows, window1.matrix * apart(number), dtype)
+        * (window1.gain / apart(number))[..., None, :]
+    )
+
+
+def _coarse_products(window0: Window, window1: Window) -> Float[Array, "b m s0 s1"]:
+    return compare("bmxc,bmyc->bmxy", window0.samples, window1.samples)
+
+
+def _products_of(pixel: Int[Array, "b m"], own: Window, other: Window, coarse: Array) -> Float[Array, "b m pixels"]:
+    """One pixel's, with all of the other window. It is picked by a mask, since accelerators gather values slowly."""
+    chosen, dtype = jnp.where(pixel[..., None] == jnp.arange(len(own.matrix)), own.gain, 0), own.samples.dtype
+    row = (rescale("bmi,ix->bmx", chosen, own.matrix, dtype)[..., None] * coarse).sum(axis=2)
+    return rescale("bmy,jy->bmj", row, other.matrix, dtype) * other.gain
+
+
+def log_dual_softmax(s: Products) -> Products:
+    return 2 * s - log_sum_exp(s, axis=3)[..., None] - log_sum_exp(s, axis=2)[..., None, :]
+
+
+@routed(calls.match_windows)
+def match_windows(
+    half0: Float[Array, "b h0 w0 c"],
+    half1: Float[Array, "b h1 w1 c"],
+    extent0: Int[Array, "b 2"],
+    extent1: Int[Array, "b 2"],
+    cells0: Int[Array, "b m 2"],
+    cells1: Int[Array, "b m 2"],
+    neighbours: Int[Array, "64 9"],
+    *,
+    start: int,
+    split: int,
+    unit: bool,
+    temperature: float,
+) -> tuple[Int[Array, "b m"], Int[Array, "b m"], Float[Array, "b m 9"]]:
+    """The most confident pair of pixels by the channels before `split`, within the inner 8x8 of window 1.
+
+    Also pixel 0's products, in the other channels, with the pixels of window 1 that `neighbours` lists for pixel 1.
+    """
+    windows = cut_windows(half0, extent0, cells0, start, CELL), cut_windows(half1, extent1, cells1, start - 1, WIDE)
+    first0, first1 = (window.part(0, split, unit) for window in windows)
+    s = [jax.lax.stop_gradient(products(first0, first1, number)) / temperature for number in range(5)]
+    norm0, norm1 = log_sum_exp(s[0], 3, again=s[1]), log_sum_exp(s[2], 2, again=s[3])
+    # The winner's pixel in window 1 first, and then its partner, so that no pass has to carry indices.
+    inner = jnp.pad(jnp.ones((CELL, CELL), bool), 1).ravel()
+    wide1 = max_and_index(jnp.where(inner, (2 * s[4] - norm0[..., None]).max(axis=2) - norm1, -1e30), 2)[1]
+    column = jax.lax.stop_gradient(_products_of(wide1, first1, first0, _coarse_products(first0, first1).mT))
+    pixel0 = max_and_index(2 * column / temperature - norm0, 2)[1]
+    pixel1 = (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
+
+    last0, last1 = (window.part(split, half0.shape[-1], unit) for window in windows)
+    row = _products_of(pixel0, last0, last1, _coarse_products(last0, last1))
+    around = neighbours[pixel1][..., None] == jnp.arange(WIDE**2)
+    return pixel0, pixel1, jnp.where(around, row[:, :, None], 0).sum(axis=-1)

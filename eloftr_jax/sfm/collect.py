@@ -1,32 +1,124 @@
-"""Matches the pairs of a photo collection, as COLMAP sees it: without EXIF orientation."""
+"""The matches of a photo collection, kept on disk. Photos are matched upright; points are in their files' pixels."""
 
-from collections.abc import Sequence
+import hashlib
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 from tqdm import tqdm
 
+from eloftr_jax.errors import InputError
+from eloftr_jax.inference import hosts
+from eloftr_jax.inference.store import MatchStore
+from eloftr_jax.io.decoding import decode
 from eloftr_jax.io.files import read_bytes, require_files
-from eloftr_jax.io.images import stored_size
+from eloftr_jax.io.images import MIN_SIDE
+from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import Matrix3
 from eloftr_jax.verification import verify
+
+ImagePair = tuple[str, str]
 
 # In the network's pixels.
 _EPIPOLAR_PX = 1.5
 # Fewer inliers than this are found between unrelated photos too.
 _MIN_INLIERS = 30
+# The estimate of the time comes from this many batches, after as many that include compiling.
+_TIMED = 6
 
 
-def network_pixel(path: Path, matcher: Matcher) -> float:
-    """How many of the file's pixels one of the network's spans."""
-    return max(1.0, max(stored_size(read_bytes(path), str(path))) / matcher.max_size)
+class Photo(NamedTuple):
+    path: Path
+    digest: str
+    size: tuple[int, int]
+    to_file: Matrix3  # from the pixels that the matcher reports
+    pixel: float  # how many of the file's pixels one of the network's spans
 
 
-def match_all(matcher: Matcher, pairs: Sequence[tuple[Path, Path]]) -> list[Matches]:
-    require_files(path for pair in pairs for path in pair)
-    return list(tqdm(matcher.match_many(pairs), desc="Matching", total=len(pairs), unit="pair", disable=None))
+class Stored(Mapping[ImagePair, Matches]):
+    """Reads each pair when it is asked for."""
+
+    def __init__(self, pairs: Sequence[ImagePair], load: Callable[[ImagePair], Matches]) -> None:
+        self._pairs, self._load = pairs, load
+
+    def __getitem__(self, pair: ImagePair) -> Matches:
+        return self._load(pair)
+
+    def __iter__(self) -> Iterator[ImagePair]:
+        return iter(self._pairs)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
 
 
-def verified(found: Matches, pixel: float) -> Matches:
-    inliers = verify(found, "fundamental", _EPIPOLAR_PX * pixel)[1]
-    return found[inliers & (inliers.sum() >= _MIN_INLIERS)]
+class Collection:
+    """Decodes every photo first, so that a bad one stops the work before it starts."""
+
+    def __init__(self, paths: Mapping[str, Path], matcher: Matcher, folder: Path) -> None:
+        require_files(paths.values())
+        self.matcher, self.folder = matcher, folder
+        photos = map_ahead(self._inspect, paths.values(), min(os.cpu_count() or 1, 16))
+        self.photos = dict(zip(paths, tqdm(photos, "Checking", len(paths), unit="photo", disable=None), strict=True))
+        names = "variant", "precision", "threshold", "max_size", "max_matches", "search", "tiles", "readings"
+        self._store = MatchStore(folder, matcher.weights, [getattr(matcher, name) for name in names])
+
+    def _inspect(self, path: Path) -> Photo:
+        data, reading = read_bytes(path), self.matcher.readings[0]
+        raster = decode(data, str(path), reading.page, colour=False)
+        height, width, _ = raster.pixels.shape
+        if min(width, height) < MIN_SIDE:
+            raise InputError(f"{path}: {width}x{height} is too small to match; each side needs {MIN_SIDE} pixels")
+        pixel = 1.0 if self.matcher.tiles else max(1.0, max(width, height) / self.matcher.max_size)
+        to_file = raster.from_upright() if reading.exif else np.eye(3)
+        return Photo(path, hashlib.sha256(data).hexdigest(), (width, height), to_file, pixel)
+
+    def match(self, pairs: Sequence[ImagePair]) -> None:
+        """Those that are not stored yet, shared among the hosts."""
+        waiting = [pair for pair in pairs if self._store.find(self._key(pair, "verified")) is None]
+        _say(f"{len(pairs)} pairs, of which {len(pairs) - len(waiting)} are matched already")
+        hosts.wait_for_all("listed")
+        mine = hosts.share(waiting)
+        results = self.matcher.match_many([(self.photos[a].path, self.photos[b].path) for a, b in mine])
+        timed, started = _TIMED * self.matcher.engine.capacity, time.monotonic()
+        for count, ((a, b), found) in enumerate(
+            zip(tqdm(mine, "Matching", unit="pair", disable=None), results, strict=True), 1
+        ):
+            found = found.moved(self.photos[a].to_file, self.photos[b].to_file)
+            inliers = verify(found, "fundamental", _EPIPOLAR_PX * self.pixel((a, b)))[1]
+            self._store.save(self._key((a, b), "raw"), found)
+            self._store.save(self._key((a, b), "verified"), found[inliers & (inliers.sum() >= _MIN_INLIERS)])
+            if count == min(2 * timed, max(len(mine) // 2, 1)):
+                rate = (time.monotonic() - started) / (count - timed if count > timed else count)
+                _say(f"Expect about {_spoken(rate * (len(mine) - count))} more of matching")
+            started = time.monotonic() if count == timed else started
+        hosts.wait_for_all("matched")
+
+    def pixel(self, pair: ImagePair) -> float:
+        return max(self.photos[name].pixel for name in pair)
+
+    def raw(self, pairs: Sequence[ImagePair]) -> Stored:
+        return Stored(pairs, lambda pair: self._store.load(self._key(pair, "raw")))
+
+    def verified(self, pairs: Sequence[ImagePair]) -> Stored:
+        return Stored(pairs, lambda pair: self._store.load(self._key(pair, "verified")))
+
+    def _key(self, pair: ImagePair, kind: str) -> Any:
+        return [self.photos[name].digest for name in pair], kind
+
+
+def _say(text: str) -> None:
+    if hosts.is_first():
+        tqdm.write(text)
+        sys.stdout.flush()
+
+
+def _spoken(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} seconds"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"

@@ -8,45 +8,59 @@ from typing import NamedTuple
 import numpy as np
 import pycolmap
 import scipy.io
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from eloftr_jax.data import rgbd
 from eloftr_jax.data.depth import read_depth
 from eloftr_jax.data.scenes import Frame
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.colmap import COLMAP_OFFSET, read_model
 from eloftr_jax.io.files import read_bytes, read_text
 from eloftr_jax.io.images import stored_size
 from eloftr_jax.io.tables import Row
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Points, move, resize_matrix, transform, unproject
-from eloftr_jax.sfm.cameras import COLMAP_OFFSET, pinhole
-from eloftr_jax.sfm.colmap import read_model
-from eloftr_jax.sfm.transfer import transfer
+from eloftr_jax.ops.transfer import transfer
+from eloftr_jax.sfm.cameras import pinhole
 
 Xyz = Float[np.ndarray, "n 3"]
+
+
+class Lifted(NamedTuple):
+    points: Points  # in the query
+    xyz: Xyz
+    # In a COLMAP model: each one's index among the map image's `points2D`, and the id of its point.
+    observed: Int[np.ndarray, "n 2"] | None = None
 
 
 class MapView(NamedTuple):
     image: Path
     camera: pycolmap.Camera | None
-    # From matches (query first) and the size of a network pixel, to query points and their world points.
-    lift: Callable[[Matches, float], tuple[Points, Xyz]]
+    # From matches (query first) and the size of a network pixel.
+    lift: Callable[[Matches, float], Lifted]
+    # In a COLMAP model: gives its `points2D`, in our convention.
+    keypoints: Callable[[], Points] | None = None
 
 
 def colmap_map(folder: Path, root: Path) -> dict[str, MapView]:
     """Any model will do, whatever its keypoints: its observations are carried into the query."""
     model = read_model(folder)
 
-    def lift(image_id: int, found: Matches, pixel: float) -> tuple[Points, Xyz]:
-        observed = model.images[image_id].get_observation_points2D()
-        points = np.array([point.xy for point in observed]).reshape(-1, 2) - COLMAP_OFFSET
-        xyz = np.array([model.points3D[point.point3D_id].xyz for point in observed]).reshape(-1, 3)
-        landed, trusted = transfer(found.keypoints1, found.keypoints0, points, pixel)
-        return landed[trusted], xyz[trusted]
+    def keypoints(image_id: int) -> Points:
+        return np.array([point.xy for point in model.images[image_id].points2D]).reshape(-1, 2) - COLMAP_OFFSET
+
+    def lift(image_id: int, found: Matches, pixel: float) -> Lifted:
+        points = model.images[image_id].points2D if len(found) else []
+        observed = np.array([(i, p.point3D_id) for i, p in enumerate(points) if p.has_point3D()], int).reshape(-1, 2)
+        landed, trusted = transfer(found.keypoints1, found.keypoints0, keypoints(image_id)[observed[:, 0]], pixel)
+        xyz = np.array([model.points3D[point].xyz for point in observed[trusted, 1].tolist()]).reshape(-1, 3)
+        return Lifted(landed[trusted], xyz, observed[trusted])
 
     return {
-        image.name: MapView(root / image.name, model.cameras[image.camera_id], partial(lift, image.image_id))
-        for image in model.images.values()
+        image.name: MapView(
+            root / image.name, model.cameras[image.camera_id], partial(lift, number), partial(keypoints, number)
+        )
+        for number, image in model.images.items()
         if image.has_pose
     }
 
@@ -67,7 +81,7 @@ def _nearest(grid: Float[np.ndarray, "h w *c"], points: Points) -> Float[np.ndar
     return grid[y, x]
 
 
-def _lift_by_depth(frame: Frame, found: Matches, pixel: float) -> tuple[Points, Xyz]:
+def _lift_by_depth(frame: Frame, found: Matches, pixel: float) -> Lifted:
     depth_map = read_depth(frame.depth)
     to_depth = resize_matrix(
         stored_size(read_bytes(frame.image), str(frame.image)), (depth_map.shape[1], len(depth_map))
@@ -75,10 +89,10 @@ def _lift_by_depth(frame: Frame, found: Matches, pixel: float) -> tuple[Points, 
     depth = _nearest(depth_map, transform(to_depth, found.keypoints1))
     xyz = move(np.linalg.inv(frame.world_to_camera()), unproject(frame.K, found.keypoints1, depth))
     known = (depth > 0) & np.isfinite(xyz).all(axis=1)
-    return found.keypoints0[known], xyz[known]
+    return Lifted(found.keypoints0[known], xyz[known])
 
 
-def _lift_by_scan(image: Path, found: Matches, pixel: float) -> tuple[Points, Xyz]:
+def _lift_by_scan(image: Path, found: Matches, pixel: float) -> Lifted:
     """Beside each cutout lie its points in the scanner's frame; lines 8 to 11 of a text file place the scanner."""
     scan, floor = image.parent, image.parents[1]
     placement = (
@@ -93,4 +107,4 @@ def _lift_by_scan(image: Path, found: Matches, pixel: float) -> tuple[Points, Xy
         raise InputError(f"{image}.mat: not a whole MATLAB file with XYZcut ({error})") from None
     xyz = move(values.reshape(4, 4), _nearest(points, found.keypoints1))
     known = np.isfinite(xyz).all(axis=1)
-    return found.keypoints0[known], xyz[known]
+    return Lifted(found.keypoints0[known], xyz[known])

@@ -14,25 +14,28 @@ from eloftr_jax.ops.geometry import Pose
 from eloftr_jax.sfm.cameras import look_up, pinhole, read_calibrations
 from eloftr_jax.sfm.localize import Query
 from eloftr_jax.sfm.maps import MapView
+from eloftr_jax.sfm.pairs import warn_of_strangers
 
 
 def read_queries(
     path: Path, root: Path, views: Mapping[str, MapView], pairs: Path | None, focal: float | None
 ) -> dict[str, Query]:
-    """Without `pairs`, a query meets every image of the map that is not itself a query.
-
-    A query without a camera takes `focal`, or else the map's camera if it has just one.
-    """
+    """A query without a camera takes `focal`, or else the map's camera if it has just one."""
     listed = read_calibrations(path)
     files = {(root / name).resolve() for name in listed}
-    others = [name for name, view in views.items() if view.image.resolve() not in files]
-    candidates: dict[str, list[str]] = {name: [] if pairs else others for name in listed}
-    for name, other in read_pairs(pairs) if pairs else ():
-        if name in listed and other not in views:
-            raise InputError(f"{pairs}: {other} is not in the map")
-        candidates.get(name, []).append(other)
-    if lonely := [name for name in listed if not candidates[name]]:
-        raise InputError(f"{pairs or path}: {lonely[0]} has no image of the map to be matched with")
+    candidates: dict[str, list[str]] = {name: [] for name in listed}
+    named = [(name, other) for name, other in read_pairs(pairs) if name in listed] if pairs else []
+    for name, other in named:
+        candidates[name] += [other] if other in views else []
+    if pairs and not any(candidates.values()):
+        raise InputError(
+            f"{pairs}: pairs no query of {path} with an image of the map, such as {next(iter(views), None)}"
+        )
+    if pairs and (lonely := sorted(listed.keys() - {name for name, _ in named})):
+        raise InputError(f"{pairs}: {lonely[0]} has no image of the map to be matched with")
+    if not pairs and all(view.image.resolve() in files for view in views.values()):
+        raise InputError(f"{path}: every image of the map is a query, so none is left to match with")
+    warn_of_strangers((other for _, other in named), views, pairs or path)
 
     shared = {tuple(view.camera.params): view.camera for view in views.values() if view.camera}
     queries = {}
@@ -42,7 +45,7 @@ def read_queries(
             camera = pinhole(np.array([[focal, 0, (width - 1) / 2], [0, focal, (height - 1) / 2], [0, 0, 1]]))
         if camera is None and len(shared) != 1:
             raise InputError(f"{path}: {name} has no camera; add one to its line, or pass --focal")
-        queries[name] = Query(root / name, camera or next(iter(shared.values())), candidates[name])
+        queries[name] = Query(root / name, camera or next(iter(shared.values())), candidates[name] if pairs else None)
     return queries
 
 

@@ -1,22 +1,27 @@
 """A folder of photos to a COLMAP model."""
 
-import itertools
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pycolmap
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.io.files import atomic, require_files, require_new_folder, write_text
+from eloftr_jax.inference import hosts
+from eloftr_jax.io.colmap import read_model
+from eloftr_jax.io.files import atomic, copy, remove, require_new_folder, write_text
 from eloftr_jax.io.images import list_images
+from eloftr_jax.io.locations import require_local
 from eloftr_jax.matcher import Matcher
-from eloftr_jax.sfm import colmap
+from eloftr_jax.sfm import colmap, database
 from eloftr_jax.sfm.cameras import look_up, read_calibrations
-from eloftr_jax.sfm.collect import match_all, network_pixel, verified
+from eloftr_jax.sfm.collect import Collection, ImagePair
 from eloftr_jax.sfm.hloc import write_hloc
-from eloftr_jax.sfm.tracks import ImagePair, build_tracks
+from eloftr_jax.sfm.pairs import choose_pairs, distinct, warn_of_strangers
+from eloftr_jax.sfm.picture import draw_model
+from eloftr_jax.sfm.tracks import build_tracks, shared
 
 VERSION = 1
 
@@ -31,57 +36,113 @@ def reconstruct(
     truth: Path | None = None,
     single_camera: bool = False,
     max_keypoints: int = 2048,
-) -> dict[str, Any]:
-    """Writes hloc's files, database.db, the binary model in sparse/ and report.json, which it returns.
+    neighbours: int | None = None,
+    sequential: int | None = None,
+    poses: Path | None = None,
+) -> dict[str, Any] | None:
+    """Writes hloc's files, database.db, the model in sparse/ and report.json, which the first host returns.
 
-    `matcher` must have `exif=False`. Without `pairs`, every two images are matched.
+    With `poses`, a COLMAP model, its cameras stay as they are and only the points are made anew.
     """
-    pairs = _distinct(itertools.combinations(list_images(root), 2) if pairs is None else pairs)
-    require(
-        str(root),
-        {"needs two different images at least": bool(pairs), "max_keypoints must be positive": max_keypoints > 0},
-    )
-    names = sorted({name for pair in pairs for name in pair})
-    require_files(root / name for name in names)
-    require_new_folder(output / "sparse")
-    cameras, poses = _known(intrinsics, root, names, "camera"), _known(truth, root, names, "pose")
+    rules = {
+        "--max-keypoints, --neighbours and --sequential must be positive": all(
+            n is None or n > 0 for n in (max_keypoints, neighbours, sequential)
+        ),
+        "give --pairs, or --neighbours and --sequential": pairs is None or not (neighbours or sequential),
+        "--poses brings its own cameras": not (poses and (intrinsics or single_camera)),
+        "the output would replace the model of --poses": not poses
+        or output.resolve() not in (poses.resolve(), poses.resolve().parent),
+    }
+    require("", rules)
+    store, known = require_local(output, "COLMAP writes there") / "pairs", read_model(poses) if poses else None
+    if not store.is_dir():  # Only what an earlier run of ours wrote is replaced.
+        require_new_folder(output / "sparse")
+    names, pairs = _names(root, output, pairs, known, poses)
+    cameras, true_poses = _known(intrinsics, root, names, "camera"), _known(truth, root, names, "pose")
+    hosts.require_shared(output)
+    photos = Collection({name: root / name for name in names}, matcher, store)
 
-    pixel = {name: network_pixel(root / name, matcher) for name in names}
-    raw = dict(zip(pairs, match_all(matcher, [(root / a, root / b) for a, b in pairs]), strict=True))
-    good = {(a, b): verified(found, max(pixel[a], pixel[b])) for (a, b), found in raw.items()}
-    keypoints = build_tracks(good, pixel, max_keypoints)
-    write_hloc(output, keypoints, raw)
-    with atomic(output / "database.db") as scratch:
-        colmap.write_database(scratch, root, keypoints, pairs, cameras, single_camera)
+    with database.readable_photos(photos) as folder:
+        path = folder / ".database.db"
+        if known:
+            known_cameras = database.add_posed_images(path, known, photos)
+        else:
+            database.add_images(path, folder, photos, cameras, single_camera)
+        pairs = pairs or choose_pairs(photos, neighbours, sequential, known)
+        photos.match(pairs)
+        if not hosts.leave():
+            return None
 
-    report: dict[str, Any] = {"version": VERSION, "images": len(names), "registered": 0, "unregistered": names}
-    if model := colmap.map_images(output / "database.db", root, len(names), fixed_cameras=len(cameras) == len(names)):
-        errors = colmap.align(model, poses)
-        registered = colmap.registered_poses(model)
-        report |= {
-            "registered": len(registered),
-            "unregistered": [name for name in names if name not in registered],
-            "points": model.num_points3D(),
-            "mean_track_length": model.compute_mean_track_length(),
-            "mean_reprojection_error": model.compute_mean_reprojection_error(),
-        }
-        if errors:
-            distance, degrees = np.median(list(errors.values()), axis=0).tolist()
-            report |= {"median_position_error": distance, "median_rotation_error": degrees, "camera_errors": errors}
-        with atomic(output / "sparse") as scratch:
-            scratch.mkdir()
-            model.write_binary(scratch)
+        pixel = {name: photo.pixel for name, photo in photos.photos.items()}
+        tracks = build_tracks(photos.verified(pairs), pixel, max_keypoints)
+        points = {name: keypoints.points for name, keypoints in tracks.items()}
+        write_hloc(output, points, photos.raw(pairs), lambda pair: shared(tracks[pair[0]], tracks[pair[1]]))
+        database.add_matches(path, tracks, pairs)
+        copy(path, output / "database.db")
+        if known:
+            model = colmap.triangulate(path, folder, known_cameras)
+        else:
+            model = colmap.map_images(path, folder, len(names), fixed_cameras=len(cameras) == len(names))
+
+    report = {"version": VERSION, "images": len(names), "pairs": len(pairs), "registered": 0, "unregistered": names}
+    report |= _measure(model, names, true_poses) if model else {}
+    _write_model(model, output)
     write_text(output / "report.json", json.dumps(report, indent=1))
     return report
 
 
-def _distinct(pairs: Iterable[ImagePair]) -> list[ImagePair]:
-    """Without repeats, in either order, and without an image paired with itself."""
-    first: dict[frozenset[str], ImagePair] = {}
-    for a, b in pairs:
-        if a != b:
-            first.setdefault(frozenset((a, b)), (a, b))
-    return list(first.values())
+def _names(
+    root: Path,
+    output: Path,
+    pairs: Sequence[ImagePair] | None,
+    known: pycolmap.Reconstruction | None,
+    source: Path | None,
+) -> tuple[list[str], list[ImagePair]]:
+    """The photos to use, and the listed pairs that can be."""
+    posed = {image.name for image in known.images.values() if image.has_pose} if known else None
+    usable = distinct(pairs or ())
+    if posed is not None:
+        strangers = set(warn_of_strangers((name for pair in usable for name in pair), posed, str(source)))
+        usable = [pair for pair in usable if not strangers & set(pair)]
+    if pairs is not None:
+        names = {name for pair in usable for name in pair}
+    else:  # The output may lie among the photos.
+        names = posed or {
+            name for name in list_images(root) if (root / name).resolve() != (output / "model.png").resolve()
+        }
+    require(str(root), {"needs two different images at least": len(names) > 1})
+    return sorted(names), usable
+
+
+def _measure(model: pycolmap.Reconstruction, names: Sequence[str], truth: dict[str, Any]) -> dict[str, Any]:
+    errors, registered = colmap.align(model, truth), colmap.registered_poses(model)
+    report = {
+        "registered": len(registered),
+        "unregistered": [name for name in names if name not in registered],
+        "points": model.num_points3D(),
+        "mean_track_length": model.compute_mean_track_length(),
+        "mean_reprojection_error": model.compute_mean_reprojection_error(),
+    }
+    if errors:
+        distance, degrees = np.median(list(errors.values()), axis=0).tolist()
+        report |= {"median_position_error": distance, "median_rotation_error": degrees, "camera_errors": errors}
+    return report
+
+
+def _write_model(model: pycolmap.Reconstruction | None, output: Path) -> None:
+    """The model before it becomes sparse.previous."""
+    if (output / "sparse").exists():
+        remove(output / "sparse.previous")
+        (output / "sparse").rename(output / "sparse.previous")
+    for name in ("points.ply", "model.png"):
+        remove(output / name)
+    if model:
+        with atomic(output / "sparse") as scratch:
+            scratch.mkdir()
+            model.write_binary(scratch)
+        with atomic(output / "points.ply") as scratch:
+            model.export_PLY(scratch)
+        draw_model(model, output / "model.png")
 
 
 def _known(path: Path | None, root: Path, names: Sequence[str], field: str) -> dict[str, Any]:

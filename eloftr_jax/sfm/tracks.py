@@ -5,8 +5,9 @@ snapping them to a grid costs accuracy. Instead a track starts at one point of o
 very point is carried into the other images through their matches.
 """
 
+import functools
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from scipy.spatial import KDTree
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import CELL
 from eloftr_jax.ops.geometry import Points
-from eloftr_jax.sfm.transfer import transfer
+from eloftr_jax.ops.transfer import transfer
+from eloftr_jax.sfm.collect import ImagePair
 
-ImagePair = tuple[str, str]
 # Each hop adds a little error, so a point is carried only this many pairs from its first image.
-_HOPS = 4
+_HOPS, _FEWEST = 4, 20
+_PAIRS_IN_MEMORY = 256
 
 
 class Keypoints(NamedTuple):
@@ -35,19 +37,26 @@ def build_tracks(
 
     An image starts new tracks only while it has fewer than `max_keypoints`.
     """
-    links: dict[str, dict[str, tuple[Points, Points]]] = {name: {} for name in pixel}
-    for (a, b), found in sorted(matches.items(), key=lambda item: -len(item[1])):
-        if len(found):
-            links[a][b], links[b][a] = (found.keypoints0, found.keypoints1), (found.keypoints1, found.keypoints0)
+    # Each image's partners, those with most matches first, and the pair under which the two are stored.
+    links: dict[str, dict[str, ImagePair]] = {name: {} for name in pixel}
+    counts = {pair: len(found) for pair, found in matches.items()}
+    for a, b in sorted((pair for pair in counts if counts[pair]), key=lambda pair: -counts[pair]):
+        links[a][b] = links[b][a] = a, b
+    load = functools.lru_cache(_PAIRS_IN_MEMORY)(matches.__getitem__)
+
+    def between(name: str, other: str) -> Matches:
+        return load(links[name][other]) if links[name][other][0] == name else load(links[name][other]).swapped()
 
     keypoints = {name: Keypoints(np.zeros((0, 2)), np.zeros(0, int)) for name in pixel}
     first_track = 0
-    for start in sorted(links, key=lambda name: -sum(len(own) for own, _ in links[name].values())):
+    for start in sorted(links, key=lambda name: -sum(counts[pair] for pair in links[name].values())):
         room = max_keypoints - len(keypoints[start].points)
         if not links[start] or room <= 0:
             continue
-        seeds = _seeds([own for own, _ in links[start].values()], keypoints[start].points, CELL * pixel[start])
-        seen = _carry(start, seeds, links, pixel)
+        seeds = _seeds(
+            [between(start, other).keypoints0 for other in links[start]], keypoints[start].points, CELL * pixel[start]
+        )
+        seen = _carry(start, seeds, links, between, pixel)
         length = sum(np.isfinite(points[:, 0]).astype(int) for points in seen.values())
         kept = _spread_out(seeds, np.asarray(length), room, 8 * CELL * pixel[start])
         for name, points in seen.items():
@@ -73,15 +82,25 @@ def _seeds(matched: list[Points], taken: Points, cell: float) -> Points:
 
 
 def _carry(
-    start: str, seeds: Points, links: Mapping[str, Mapping[str, tuple[Points, Points]]], pixel: Mapping[str, float]
+    start: str,
+    seeds: Points,
+    links: Mapping[str, Mapping[str, ImagePair]],
+    between: Callable[[str, str], Matches],
+    pixel: Mapping[str, float],
 ) -> dict[str, Points]:
     """The seeds' positions in every image that they reach, by the fewest hops; NaN where they do not."""
     seen, queue = {start: seeds}, deque([(start, np.arange(len(seeds)), 1)])
     while queue:
         name, fresh, hop = queue.popleft()
-        for other, (own, theirs) in links[name].items():
+        for other in links[name]:
             asked = fresh[np.isnan(seen[other][fresh, 0])] if other in seen else fresh
-            landed, trusted = transfer(own, theirs, seen[name][asked], max(pixel[name], pixel[other]))
+            # From afar, a few points are not worth reading the pair for.
+            if len(asked) < (1 if hop == 1 else _FEWEST):
+                continue
+            found = between(name, other)
+            landed, trusted = transfer(
+                found.keypoints0, found.keypoints1, seen[name][asked], max(pixel[name], pixel[other])
+            )
             if trusted.any():
                 seen.setdefault(other, np.full_like(seeds, np.nan))[asked[trusted]] = landed[trusted]
                 # Further hops are for images that the first one was never paired with.

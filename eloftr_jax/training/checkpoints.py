@@ -1,70 +1,80 @@
 """A run's Orbax checkpoints: the last, to resume from, and the best on validation."""
 
+import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import orbax.checkpoint as ocp
-
 from eloftr_jax.errors import InputError
+from eloftr_jax.inference import hosts
+from eloftr_jax.io.files import children, copy, remove
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import TrainState
-from eloftr_jax.weights.orbax import VERSION, read_record
+from eloftr_jax.weights import orbax
 
 
 class Checkpoints:
-    """States go in and come out as NumPy, without a device axis, so any number of devices can resume them.
+    """States are stored without a device axis, so any number of devices can resume them.
 
-    Orbax renames a step's folder into place when it is whole, and only then deletes the one before.
+    The first host saves in a thread: to a local folder, and from there file by file, since a bucket cannot rename a
+    folder. A step counts once its record has arrived, which goes last. Only then is the step before it deleted.
     """
 
     def __init__(self, workdir: Path, config: TrainConfig) -> None:
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=1, enable_async_checkpointing=False, cleanup_tmp_directories=True
-        )
-        self._root, self._config = (workdir / "checkpoints").absolute(), config
-        self._last, self._best = (
-            ocp.CheckpointManager(self._root / name, options=options) for name in ("last", "best")
-        )
+        self._root, self._config = workdir / "checkpoints", config
+        self._thread = ThreadPoolExecutor(1)
+        self._saves: list[Future[None]] = []
 
     def last_record(self) -> dict[str, Any] | None:
         """The version, config and score saved with the last checkpoint, if there is one."""
-        step = self._last.latest_step()
-        return None if step is None else read_record(self._root / "last" / str(step))
+        step = orbax.newest_step(self._root / "last")
+        return None if step is None else orbax.read_record(step)
 
     def restore(self, like: TrainState) -> TrainState:
-        try:
-            parts = self._last.restore(
-                self._last.latest_step(),
-                args=ocp.args.Composite(
-                    **{name: ocp.args.StandardRestore(tree) for name, tree in _parts(like).items()}
-                ),
-            )
-        except (OSError, ValueError, KeyError) as error:
-            raise InputError(f"{self._root / 'last'}: the checkpoint is damaged ({error})") from None
+        step = orbax.newest_step(self._root / "last")
+        assert step is not None
+        parts = {name: orbax.read_item(step, name, tree) for name, tree in _parts(like).items()}
         return TrainState(Weights(like.weights.config, parts["variables"]), **parts["progress"])
 
-    def save_last(self, state: TrainState) -> None:
-        self._save(self._last, state, None)
+    def save_last(self, replicated: TrainState) -> None:
+        self._start("last", replicated, None)
 
-    def save_if_best(self, state: TrainState, score: float) -> None:
-        step = self._best.latest_step()
-        if step is None or score > read_record(self._root / "best" / str(step))["score"]:
-            self._save(self._best, state, score)
+    def save_if_best(self, replicated: TrainState, score: float) -> None:
+        self._start("best", replicated, score)
 
-    def _save(self, manager: ocp.CheckpointManager, state: TrainState, score: float | None) -> None:
-        if int(state.step) in manager.all_steps():
+    def close(self) -> None:
+        """Waits until all is stored."""
+        self._thread.shutdown()
+        self._wait(keep=0)
+
+    def _wait(self, keep: int) -> None:
+        while self._saves and (len(self._saves) > keep or self._saves[0].done()):
+            self._saves.pop(0).result()
+
+    def _start(self, kind: str, replicated: TrainState, score: float | None) -> None:
+        if hosts.is_first():
+            self._wait(keep=2)  # Each waiting save holds a copy of the state on the device.
+            self._saves.append(self._thread.submit(self._save, self._root / kind, hosts.hold(replicated), score))
+
+    def _save(self, folder: Path, fetch: Any, score: float | None) -> None:
+        state, before = fetch(), orbax.newest_step(folder)
+        step = folder / str(int(state.step))
+        if before == step or (before and score is not None and score <= orbax.read_record(before)["score"]):
             return
         config = to_dict(self._config) | {"model": to_dict(state.weights.config)}
-        record = {"version": VERSION, "config": config, "score": score}
-        items = {name: ocp.args.StandardSave(tree) for name, tree in _parts(state).items()}
         try:
-            manager.save(
-                int(state.step), args=ocp.args.Composite(record=ocp.args.JsonSave(record), **items), force=True
-            )
-        except (OSError, ValueError) as error:
-            raise InputError(f"{manager.directory}: cannot write a checkpoint ({error})") from None
+            with tempfile.TemporaryDirectory(prefix="eloftr-checkpoint-") as scratch:
+                orbax.write_step(Path(scratch) / "step", _parts(state), {"config": config, "score": score})
+                remove(step)  # What a killed run left of it.
+                copy(Path(scratch) / "step", step, last="record")
+            for other in children(folder):
+                if other != step:
+                    remove(other / "record")
+                    remove(other)
+        except OSError as error:
+            raise InputError(f"{folder}: cannot write a checkpoint ({error})") from None
 
 
 def _parts(state: TrainState) -> dict[str, Any]:

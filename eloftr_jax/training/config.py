@@ -25,7 +25,7 @@ class LossConfig:
     soft_targets: bool = False
     # Not in the paper: -log(1 - p) on predicted matches that the truth rules out.
     false_match_weight: float = 0.0
-    # The fine stages train on this share of a pair's cells: predicted matches, then true ones.
+    # The fine stages train on this share of a pair's real cells: predicted matches, then true ones.
     window_share: float = 0.3
     min_true_windows: int = 200
 
@@ -68,7 +68,7 @@ class OptimizerConfig:
 
 @dataclass(frozen=True)
 class ValidationConfig:
-    # Like data.path. If unset, every 20th scene or photo is held out of training.
+    # Like data.path. If unset, every 20th site or photo is held out of training.
     path: str | None = None
     # (width, height); if unset, data.size.
     size: tuple[int, int] | None = None

@@ -2,11 +2,9 @@
 
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,10 +17,12 @@ from eloftr_jax.data.pair import Pair
 from eloftr_jax.errors import InputError
 from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import PathLike, write_text
+from eloftr_jax.io.locations import locate
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.training.checkpoints import Checkpoints
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.losses import Metrics
+from eloftr_jax.training.monitor import Monitor
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.report import Report
 from eloftr_jax.training.setup import open_data, starting_state
@@ -33,17 +33,17 @@ from eloftr_jax.weights.native import save_weights
 
 def train(config: TrainConfig, workdir: PathLike) -> Path | None:
     """Starts or resumes a run. Returns its weights file, or None if a signal stopped it after a checkpoint."""
-    workdir = Path(workdir)
+    workdir = locate(workdir)
     if config.batch_size % (jax.device_count() * config.accumulate):
         parts = f"{jax.device_count()} devices x accumulate={config.accumulate}"
         raise InputError(f"batch_size={config.batch_size} is not a multiple of {parts}")
 
-    with _stop_requests() as stop:
-        source, validation_pairs = open_data(config, workdir)
+    hosts.require_shared(workdir)
+    with _stop_requests() as stop, closing(Checkpoints(workdir, config)) as checkpoints:
+        source, validation_pairs = open_data(config, workdir, checkpoints.last_record())
         epoch = source.scenes * config.data.pairs_per_scene
         schedule = make_schedule(config, epoch)
         optimizer = make_optimizer(config, schedule)
-        checkpoints = Checkpoints(workdir, config)
         start, changes = starting_state(config, optimizer, checkpoints, workdir)
         steps = range(int(start.step), max(int(start.step), total_steps(config, epoch)))
         if hosts.is_first():
@@ -53,41 +53,34 @@ def train(config: TrainConfig, workdir: PathLike) -> Path | None:
         batches = host_batches(
             stream, config.batch_size, steps, jax.process_index(), jax.process_count(), config.data.threads
         )
-        update, state = _parallel_step(config, optimizer, source.padded), jax_utils.replicate(start, axis_name=AXIS)
-        recent: list[dict[str, Any]] = []
+        update, state = (
+            _parallel_step(config, optimizer, schedule, source.padded),
+            jax_utils.replicate(start, axis_name=AXIS),
+        )
         with closing(Report(workdir, steps, hosts.is_first())) as report, closing(iter(batches)) as loader:
             if steps.start:
                 report.say("; ".join([f"Resuming from step {steps.start}", *changes]))
-            clock = time.monotonic()
-            batch: Any = next(loader, None)
-            for step in range(steps.start + 1, steps.stop + 1):
+            monitor = Monitor(config, workdir, report, steps.stop)
+            for step, batch in enumerate(loader, start=steps.start + 1):
                 state, metrics = update(state, batch, stop.is_set())
-                batch = next(loader, None)  # While the devices work.
-                recent.append(hosts.local_copy(metrics))
-                report.advance()
-                if recent[-1].pop("skipped_in_a_row") >= config.max_skipped:
-                    raise InputError(
-                        f"{workdir}: stopped at step {step} after {config.max_skipped} non-finite steps in a row; "
-                        "lower optimizer.learning_rate or use precision=float32. The last checkpoint is kept"
-                    )
-                stopping, last = bool(recent[-1].pop("stop")), step == steps.stop
-
-                if step % config.log_every == 0 or last:
-                    speed = len(recent) * config.batch_size / (time.monotonic() - clock)
-                    extra = {"learning_rate": float(schedule(step - 1)), "pairs_per_second": speed}
-                    report.scalars(step, "train", _summary(recent) | extra)
-                    clock, recent = time.monotonic(), []
-                if len(validation_pairs) and (step % config.validation.every == 0 or last):
+                last = step == steps.stop
+                validating = len(validation_pairs) > 0 and (step % config.validation.every == 0 or last)
+                monitor.add(step, metrics, wait=validating or last)
+                if validating:
                     scores, pictures = validate(hosts.local_copy(state.weights), validation_pairs)
                     report.scalars(step, "validation", scores)
                     report.pictures(step, pictures)
-                    checkpoints.save_if_best(hosts.local_copy(state), hosts.from_first(scores["score"]))
-                if step % config.checkpoint_every == 0 or last or stopping:
-                    checkpoints.save_last(hosts.local_copy(state))
-                if stopping and not last:
+                    checkpoints.save_if_best(state, scores["score"])
+                if step % config.checkpoint_every == 0 or last or monitor.stopping:
+                    checkpoints.save_last(state)
+                if monitor.stopping and not last:
+                    monitor.catch_up()
+                    checkpoints.close()
                     report.say(f"Saved step {step}. Run the same command to resume.")
+                    hosts.wait_for_all("saved")
                     return None
 
+        checkpoints.close()
         if hosts.is_first():
             save_weights(hosts.local_copy(state.weights), workdir / "weights.safetensors")
         hosts.wait_for_all("finished")
@@ -95,12 +88,13 @@ def train(config: TrainConfig, workdir: PathLike) -> Path | None:
 
 
 def _parallel_step(
-    config: TrainConfig, optimizer: optax.GradientTransformation, padded: bool
+    config: TrainConfig, optimizer: optax.GradientTransformation, schedule: optax.Schedule, padded: bool
 ) -> Callable[[TrainState, Pair, bool], tuple[TrainState, Metrics]]:
     def on_device(state: TrainState, batch: Pair, stop: jax.Array) -> tuple[TrainState, Metrics]:
         state, metrics = train_step(state, batch, config=config, optimizer=optimizer, padded=padded)
         # The wish to stop rides along, so that all hosts act on it at the same step.
         counts = {
+            "learning_rate": schedule(state.step - 1),
             "skipped": state.skipped,
             "skipped_in_a_row": state.skipped_in_a_row,
             "stop": jax.lax.psum(stop, AXIS),
@@ -114,12 +108,6 @@ def _parallel_step(
         return x.reshape(config.accumulate, devices, -1, *x.shape[1:]).swapaxes(0, 1)
 
     return lambda state, batch, stop: mapped(state, jax.tree.map(split, batch), np.full(devices, stop, np.int32))
-
-
-def _summary(recent: list[dict[str, Any]]) -> dict[str, float]:
-    finite = [metrics for metrics in recent if np.isfinite(list(metrics.values())).all()]
-    means = {name: float(np.mean([metrics[name] for metrics in finite])) for name in recent[0] if finite}
-    return means | {"skipped": float(recent[-1]["skipped"])}
 
 
 @contextmanager

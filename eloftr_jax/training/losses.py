@@ -13,8 +13,10 @@ from eloftr_jax.model.config import CELL, Mode, ModelConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.network import EfficientLoFTR
-from eloftr_jax.ops.precision import einsum
-from eloftr_jax.ops.scores import Scores, take
+from eloftr_jax.ops.chunks import take
+from eloftr_jax.ops.precision import features_in
+from eloftr_jax.ops.scores import Scores
+from eloftr_jax.ops.windows import log_dual_softmax
 from eloftr_jax.training.config import LossConfig
 from eloftr_jax.training.supervision import Truth, coarse_truth, fine_truth, ruled_out, shares, soft_coarse_truth
 
@@ -31,10 +33,10 @@ def loss(
     """
     images = [view.image.astype(jnp.float32) / 255 for view in (batch.view0, batch.view1)]
     sizes = [view.size if padded else None for view in (batch.view0, batch.view1)]
-    (d0, d1), updated = EfficientLoFTR(weights.config, mode).apply(
-        weights.variables, *images, *sizes, mutable=["batch_stats"]
-    )
-    metrics = _descriptor_losses(weights.config, config, d0, d1, batch, mode)
+    with features_in(mode.precision):
+        model = EfficientLoFTR(weights.config, mode)
+        (d0, d1), updated = model.apply(weights.variables, *images, *sizes, mutable=["batch_stats"])
+        metrics = _descriptor_losses(weights.config, config, d0, d1, batch, mode)
     total = (
         config.coarse_weight * metrics["coarse"]
         + config.pixel_weight * metrics["pixel"]
@@ -55,40 +57,41 @@ def _descriptor_losses(
 
     # 1. Coarse: only the true entries of the dual softmax are ever formed.
     cells = jax.vmap(coarse_truth)(batch)
-    scores = score_cells(model, d0, d1)
+    scores = score_cells(model, d0, d1, "full", model.threshold)
     every_cell = jnp.broadcast_to(jnp.arange(cells.valid.shape[1]), cells.valid.shape)
     if config.soft_targets:
         coarse = mean(*_soft_coarse(scores, batch, backward=False)) + mean(*_soft_coarse(scores, batch, backward=True))
     else:
-        coarse = mean(_focal(config, scores.at(every_cell, cells.index1), cells), cells.valid)
+        coarse = mean(_focal(config, scores.at(None, cells.index1), cells), cells.valid)
 
     predicted = mutual_cells(model, scores, d0, d1, model.threshold)
     wrong = predicted.valid & jax.vmap(ruled_out)(batch, predicted.cell1)
     false_match = mean(-jnp.log1p(-0.99 * predicted.confidence), wrong, among=cells.valid | wrong)
 
     # 2. Fine, on a sample of windows.
-    choose = jax.vmap(_choose_windows, in_axes=(None, 0, 0, 0, 0))
-    cell0, cell1, used = choose(config, jnp.asarray(batch.seed), predicted.cell1, predicted.valid, cells)
+    real = jnp.maximum(jnp.prod(batch.view0.size // CELL, axis=1), jnp.prod(batch.view1.size // CELL, axis=1))
+    choose = jax.vmap(_choose_windows, in_axes=(None, 0, 0, 0, 0, 0))
+    cell0, cell1, used = choose(config, jnp.asarray(batch.seed), real, predicted.cell1, predicted.valid, cells)
     pixels = jax.vmap(fine_truth)(batch, cell0, cell1)
     supervised = pixels.valid & used[..., None]
 
     def fine(d0: Descriptors, d1: Descriptors) -> Metrics:
-        windows = refine.windows(model, d0, d1, cell0, cell1)
         if model.ablation.refinement == "expectation":
             miss = (
-                ablations.expectation(model, *windows)[1][:, :, None]
+                ablations.expectation(model, d0, d1, cell0, cell1)[1][:, :, None]
                 - refine.pixel_offsets(pixels.index1)
                 - pixels.residual
             )
             centre = supervised & (jnp.arange(CELL**2) == ablations.CENTRE_PIXEL)
             return {"pixel": jnp.zeros(()), "subpixel": mean(jnp.square(miss).sum(axis=-1), centre)}
-        log_p = refine.pixel_log_confidence(model, *windows)
+        stage1, stage2 = refine.window_products(model, d0, d1, cell0, cell1)
+        log_p = log_dual_softmax(stage1 / model.pixel_temperature)
         first, start = _pixel_loss(config, log_p, pixels), pixels
         weight = supervised & (model.ablation.refinement == "two_stage")
         if config.soft_targets:
             start = _as_predicted(jax.lax.stop_gradient(log_p), pixels)
             weight = weight * jnp.exp(-jax.lax.stop_gradient(first))
-        return {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, *windows, start), weight)}
+        return {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, stage2, start), weight)}
 
     # With nothing to use them, the compiler drops the fine features too.
     unused = {"pixel": jnp.zeros(()), "subpixel": jnp.zeros(())}
@@ -125,21 +128,29 @@ def _pixel_loss(config: LossConfig, log_p: Float[Array, "b m 64 100"], truth: Tr
 
 def _as_predicted(log_p: Float[Array, "b m 64 100"], truth: Truth) -> Truth:
     """The truth as seen from the pixel near it that stage 1 prefers, so that stage 2 learns to mend near misses."""
-    true = jnp.stack([truth.index1 % CELL, truth.index1 // CELL], axis=-1)
-    near = jnp.clip(true[..., None, :] + jnp.stack(jnp.divmod(jnp.arange(9), 3), axis=-1) - 1, 0, CELL - 1)
-    near = near[..., 1] * CELL + near[..., 0]
-    best = jnp.take_along_axis(log_p, refine.widened(near), axis=-1, mode="clip").argmax(axis=-1, keepdims=True)
-    index1 = jnp.take_along_axis(near, best, axis=-1, mode="clip")[..., 0]
+    x, y = _steps(truth.index1)
+    inner = jnp.pad(jnp.ones((CELL, CELL), bool), 1).ravel()
+    best = jnp.where(inner & (jnp.abs(x - 1) <= 1) & (jnp.abs(y - 1) <= 1), log_p, -jnp.inf).argmax(axis=-1)
+    index1 = (best // refine.WIDE - 1) * CELL + best % refine.WIDE - 1
     residual = truth.residual + refine.pixel_offsets(truth.index1) - refine.pixel_offsets(index1)
     return Truth(index1, jnp.clip(residual, -1, 1), truth.valid)
 
 
-def _subpixel_loss(
-    model: ModelConfig, window0: refine.Window, window1: refine.Window, truth: Truth
-) -> Float[Array, "b m 64"]:
-    products = einsum("bmic,bmjc->bmij", window0.subpixel, window1.subpixel)
-    around = jnp.take_along_axis(products, refine.subpixel_neighbours(model, truth.index1), axis=-1, mode="clip")
-    return jnp.square(refine.subpixel_offset(model, around) - truth.residual).sum(axis=-1)
+def _subpixel_loss(model: ModelConfig, products: refine.Products, truth: Truth) -> Float[Array, "b m 64"]:
+    """Stage 2 for every pixel, under a mask: gathering each one's 3x3 would be slow on an accelerator."""
+    logits = refine.subpixel_logits(model, products)
+    steps = [step + model.off_centre_subpixel for step in _steps(truth.index1)]
+    x, y = (jnp.where(step == refine.WIDE, 0, step) - 1 for step in steps)
+    logits = jnp.where((jnp.abs(x) <= 1) & (jnp.abs(y) <= 1), logits, -1e30)
+    heat = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
+    misses = [(heat * step).sum(axis=-1) / heat.sum(axis=-1) - truth.residual[..., i] for i, step in enumerate((x, y))]
+    return jnp.square(misses[0]) + jnp.square(misses[1])
+
+
+def _steps(pixel: Int[Array, "*n"]) -> tuple[Int[Array, "*n 100"], Int[Array, "*n 100"]]:
+    """The (x, y) of each pixel of the 10x10 window, from the corner of the 3x3 around a pixel of the inner 8x8."""
+    row, column = jnp.divmod(jnp.arange(refine.WIDE**2), refine.WIDE)
+    return column - (pixel % CELL)[..., None], row - (pixel // CELL)[..., None]
 
 
 def _focal(config: LossConfig, log_p: Float[Array, "*n"], truth: Truth) -> Float[Array, "*n"]:
@@ -151,16 +162,22 @@ def _focal(config: LossConfig, log_p: Float[Array, "*n"], truth: Truth) -> Float
 
 
 def _choose_windows(
-    config: LossConfig, seed: Int[Array, ""], predicted1: Int[Array, " n"], predicted: Bool[Array, " n"], truth: Truth
+    config: LossConfig,
+    seed: Int[Array, ""],
+    real: Int[Array, ""],
+    predicted1: Int[Array, " n"],
+    predicted: Bool[Array, " n"],
+    truth: Truth,
 ) -> tuple[Int[Array, " m"], Int[Array, " m"], Bool[Array, " m"]]:
-    """Random predicted matches, then random true ones, repeated if there are too few."""
+    """Random predicted matches, then random true ones, repeated if there are too few. `real` counts unpadded cells."""
     slot = jnp.arange(math.ceil(config.window_share * len(predicted)))
     luck = jax.random.uniform(jax.random.key(seed), (2, len(predicted)), jnp.float32)
-    from_prediction = slot < jnp.minimum(predicted.sum(), len(slot) - config.min_true_windows)
+    wanted = jnp.minimum(jnp.ceil(config.window_share * real - 1e-3), len(slot))
+    from_prediction = slot < jnp.minimum(predicted.sum(), wanted - config.min_true_windows)
     predicted_cell = jnp.argsort(luck[0] - predicted)[slot]
     true_cell = jnp.argsort(luck[1] - truth.valid)[slot % jnp.maximum(truth.valid.sum(), 1)]
     return (
         jnp.where(from_prediction, predicted_cell, true_cell),
         jnp.where(from_prediction, predicted1[predicted_cell], truth.index1[true_cell]),
-        from_prediction | truth.valid[true_cell],
+        from_prediction | (truth.valid[true_cell] & (slot < wanted)),
     )

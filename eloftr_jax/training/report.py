@@ -1,13 +1,21 @@
 """What a run shows: a progress bar, and TensorBoard scalars and pictures."""
 
 import sys
+import tempfile
+import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
 from eloftr_jax.io.drawing import Picture
+from eloftr_jax.io.files import copy
+from eloftr_jax.io.locations import is_url
+
+# Seconds.
+_UPLOAD_EVERY = 120
 
 
 class Report:
@@ -15,7 +23,11 @@ class Report:
 
     def __init__(self, workdir: Path, steps: range, first_host: bool) -> None:
         # Events that an interrupted run logged past its checkpoint are hidden.
-        folder = str(workdir / "tensorboard")
+        self._folder = workdir / "tensorboard"
+        # An object cannot be appended to, so a bucket gets a fresh copy of the events now and then.
+        self._local = tempfile.TemporaryDirectory() if is_url(workdir) and first_host else None
+        self._uploads, self._uploaded = ThreadPoolExecutor(1), time.monotonic()
+        folder = self._local.name if self._local else str(self._folder)
         self._writer = SummaryWriter(folder, purge_step=steps.start + 1) if first_host else None
         self._bar = tqdm(initial=steps.start, total=steps.stop, unit="step", disable=None if first_host else True)
 
@@ -33,6 +45,9 @@ class Report:
         for name, value in values.items():
             self._writer.add_scalar(f"{group}/{name}", value, step)
         self._writer.flush()
+        if self._local and time.monotonic() > self._uploaded + _UPLOAD_EVERY:
+            self._uploads.submit(copy, Path(self._local.name), self._folder)
+            self._uploaded = time.monotonic()
         if group == "train" and not self._bar.disable:
             self._bar.set_postfix(loss=f"{values.get('loss', float('nan')):.3f}", skipped=int(values["skipped"]))
         else:  # A job's log file has no bar, and gets lines.
@@ -47,3 +62,7 @@ class Report:
         self._bar.close()
         if self._writer:
             self._writer.close()
+        self._uploads.shutdown()
+        if self._local:
+            with self._local:
+                copy(Path(self._local.name), self._folder)

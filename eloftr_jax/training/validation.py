@@ -7,45 +7,58 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eloftr_jax.data.pair import Pair
+from eloftr_jax.data.pair import Pair, View
+from eloftr_jax.inference import hosts
+from eloftr_jax.inference.engine import Engine, Job
+from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.io.drawing import Picture, draw_matches
-from eloftr_jax.model.functional import Weights, match
-from eloftr_jax.model.matching import PaddedMatches
+from eloftr_jax.io.images import Grey
+from eloftr_jax.io.prefetch import map_ahead
+from eloftr_jax.matches import Matches
+from eloftr_jax.model.config import CELL
+from eloftr_jax.model.functional import Weights
 from eloftr_jax.training.supervision import coarse_truth, warp
 from eloftr_jax.weights.fusion import fuse
 
 _THRESHOLDS = (1, 3, 5)
+_NAMES = ("score", "matches", *(f"precision_{t}px" for t in _THRESHOLDS))
 _PICTURES = 4
 
 
 @jax.jit
-def _match_and_measure(weights: Weights, pair: Pair) -> tuple[PaddedMatches, Float[Array, " n"], Array]:
-    """The matches, their errors in pixels (NaN where the truth is unknown), and the number of true cells."""
-    view0, view1 = jax.tree.map(lambda x: x[None], (pair.view0, pair.view1))
-    found = match(weights, view0.image / 255, view1.image / 255, view0.size, view1.size)
-    found = jax.tree.map(lambda x: x[0], found)
-    truth = warp(pair, found.keypoints0)
-    error = jnp.where(truth.known & found.valid, jnp.linalg.norm(truth.points - found.keypoints1, axis=-1), jnp.nan)
-    return found, error, coarse_truth(pair).valid.sum()
+def _truth(pair: Pair, points0: Float[Array, "n 2"]) -> tuple[Float[Array, "n 2"], Array]:
+    truth = warp(pair, points0)
+    return jnp.where(truth.known[:, None], truth.points, jnp.nan), coarse_truth(pair).valid.sum()
+
+
+def measure(pair: Pair, found: Matches) -> tuple[Float[np.ndarray, " n"], int]:
+    """Each match's error in pixels, or NaN where the truth is unknown; and the number of cells with a true match."""
+    # In whole images' worth of points, so that one compilation serves.
+    points0 = np.pad(found.keypoints0, ((0, -len(found) % (pair.view0.image.size // CELL**2)), (0, 0)))
+    points1, possible = jax.device_get(_truth(pair, points0))
+    return np.linalg.norm(points1[: len(found)] - found.keypoints1, axis=1), int(possible)
 
 
 def validate(weights: Weights, pairs: Sequence[Pair]) -> tuple[dict[str, float], list[Picture]]:
-    """Its "score" is the F-measure of precision and recall, averaged over pairs and over 1, 3 and 5 px."""
-    weights = jax.device_put(fuse(weights), jax.local_devices()[0])
-    rows, pictures = [], []
-    for index in range(len(pairs)):
+    """On all devices and hosts. "score" is the mean F-measure of precision and recall, at 1, 3 and 5 px."""
+
+    def load(index: int) -> Job[Pair]:
         pair = pairs[index]
-        found, error, possible = jax.device_get(_match_and_measure(weights, pair))
-        judged, correct = np.isfinite(error).sum(), {t: (error < t).sum() for t in _THRESHOLDS}
-        rows.append(
-            {
-                "score": np.mean([2 * n / max(judged + max(possible, n), 1) for n in correct.values()]),
-                "matches": found.valid.sum(),
-                **{f"precision_{t}px": n / max(judged, 1) for t, n in correct.items()},
-            }
-        )
-        if index < _PICTURES:
-            shown = np.isfinite(error)
-            images = pair.view0.image / 255, pair.view1.image / 255
-            pictures.append(draw_matches(*images, found.keypoints0[shown], found.keypoints1[shown], error[shown] < 3))
-    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}, pictures
+        return Job((_pixels(pair.view0), _pixels(pair.view1)), pair, (pair.view0.image.shape, pair.view1.image.shape))
+
+    engine = Engine(fuse(weights), weights.config.effective("full"), None, "float32")
+    jobs = map_ahead(load, hosts.share(range(len(pairs))), engine.capacity + 1)
+    sums, pictures = np.zeros(len(_NAMES), np.float32), []
+    for pair, found in engine.match(jobs, FeatureCache(0)):
+        error, possible = measure(pair, found)
+        judged, correct = np.isfinite(error).sum(), np.array([(error < t).sum() for t in _THRESHOLDS])
+        score = np.mean(2 * correct / np.maximum(judged + np.maximum(possible, correct), 1))
+        sums += [score, len(found), *correct / max(judged, 1)]
+        if len(pictures) < _PICTURES:
+            shown, images = found[np.isfinite(error)], (pair.view0.image / 255, pair.view1.image / 255)
+            pictures.append(draw_matches(*images, shown.keypoints0, shown.keypoints1, error[np.isfinite(error)] < 3))
+    return dict(zip(_NAMES, (hosts.total(sums) / len(pairs)).tolist(), strict=True)), pictures
+
+
+def _pixels(view: View) -> Grey:
+    return view.image[: view.size[0], : view.size[1]] / np.float32(255)

@@ -40,6 +40,13 @@ _FIXED = {
     "batch_norm_eps": 1e-5,
     **dict.fromkeys(("q_aggregation_stride", "kv_aggregation_stride", "kv_aggregation_kernel_size"), 4),
 }
+_PREPROCESSOR = {
+    "image_processor_type": "EfficientLoFTRImageProcessor",
+    "size": {"height": 480, "width": 640},
+    "resample": 2,
+    "rescale_factor": 1 / 255,
+    **dict.fromkeys(("do_resize", "do_rescale", "do_grayscale"), True),
+}
 # Applied in turn to the authors' names.
 _RENAMES: list[tuple[str, Any]] = [
     (r"^backbone\.layer0\.(?=rbr)", "backbone.layer0.0."),
@@ -92,6 +99,7 @@ def write_huggingface(weights: Weights, folder: PathLike, source: str) -> None:
     with atomic(folder) as scratch:
         scratch.mkdir()
         (scratch / "config.json").write_text(json.dumps(settings, indent=2))
+        (scratch / "preprocessor_config.json").write_text(json.dumps(_PREPROCESSOR, indent=2))
         (scratch / WEIGHT_FILES[0]).write_bytes(safetensors.numpy.save(tensors, {"format": "pt"}))
 
 
@@ -102,7 +110,7 @@ def download(repository: str) -> Path:
     except ImportError:
         raise InputError(f"{repository}: no such file; if it is a hub id, `pip install huggingface_hub`") from None
     try:
-        return Path(huggingface_hub.snapshot_download(repository, allow_patterns=["config.json", WEIGHT_FILES[0]]))
+        return Path(huggingface_hub.snapshot_download(repository, allow_patterns=["config.json", "*.safetensors"]))
     except Exception as error:  # The client's errors share no base class.
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"{repository}: no such file, and the Hugging Face hub gave nothing: {cause}") from None
@@ -126,4 +134,23 @@ def _read_config(path: Path) -> ModelConfig:
     if settings.get("coarse_matching_skip_softmax") and "threshold" in values:
         values["opt_threshold"] = values.pop("threshold")
     config = from_dict(ModelConfig, values, str(path))
+    _check_rope(settings, config, path)
     return dataclasses.replace(config, fine_widths=config.widths[:0:-1])
+
+
+def _check_rope(settings: dict[str, Any], config: ModelConfig, path: Path) -> None:
+    """Releases of transformers keep these at the top, under rope_scaling, or under rope_parameters."""
+    ours = {
+        "rope_type": "default",
+        "type": "default",
+        "rope_theta": 10000,
+        "partial_rotary_factor": config.heads / 2,
+        "dim": 2,
+    }
+    groups = [settings.get(name) or {} for name in ("rope_scaling", "rope_parameters")]
+    if not all(isinstance(group, dict) for group in groups):
+        raise InputError(f"{path}: rope_scaling and rope_parameters must be JSON objects")
+    for group in ({name: settings.get(name) for name in ("rope_type", "rope_theta", "partial_rotary_factor")}, *groups):
+        for name, value in group.items():
+            if value not in (None, ours.get(name)) and (name, value) != ("rope_type", "2d"):
+                raise InputError(f"{path}: the RoPE setting {name} is {value}, which is not implemented")

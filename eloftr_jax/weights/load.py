@@ -3,11 +3,13 @@
 import dataclasses
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
-from eloftr_jax.errors import InputError
-from eloftr_jax.io.files import PathLike, read_bytes
+from eloftr_jax.errors import InputError, InputWarning
+from eloftr_jax.io.files import PathLike, children, local_file, read_bytes
+from eloftr_jax.io.locations import locate
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights import huggingface, native, orbax
 from eloftr_jax.weights.fusion import fuse
@@ -19,7 +21,13 @@ BUNDLED = Path(__file__).with_name("bundled.safetensors")
 
 # Settings that belong to a checkpoint but are not stored in it.
 PRESETS: dict[str, dict[str, Any]] = {
-    "matchanything": {"threshold": 0.1, "position_size": 832, "mutual": False, "align": False}
+    "matchanything": {
+        "threshold": 0.1,
+        "position_size": 832,
+        "stretch_positions": False,
+        "mutual": False,
+        "align": False,
+    }
 }
 
 
@@ -32,11 +40,16 @@ def load_weights(
     """
     if preset is not None and preset not in PRESETS:
         raise InputError(f"unknown preset {preset}; choose from {', '.join(PRESETS)}")
-    path = BUNDLED if source in (None, "bundled") else Path(str(source)).expanduser()
+    path = BUNDLED if source in (None, "bundled") else locate(os.path.expanduser(str(source)))
     if isinstance(source, str) and _looks_like_hub_id(source):
         path = huggingface.download(source)
-        preset = preset or next((name for name in PRESETS if name in source.lower()), None)
-    weights = _read_folder(path) if path.is_dir() else _read_file(path)
+        preset = preset or _preset_named(source)
+    file = _file_in(path) if path.is_dir() else path
+    weights = orbax.from_orbax(file) if file.is_dir() else _read_file(file)
+    if preset is None and not file.is_dir() and not native.is_native(file):
+        preset = _preset_named(f"{path.name} {file.name}")
+        if preset is None and (near := _preset_named(file.parent.name)):
+            warnings.warn(f"{file}: if this is {near}'s checkpoint, pass --preset {near}", InputWarning, stacklevel=2)
     changes = (PRESETS[preset] if preset else {}) | ({} if align is None else {"align": align})
     weights = Weights(dataclasses.replace(weights.config, **changes), weights.variables)
     return fuse(weights) if fused else weights
@@ -47,13 +60,22 @@ def _looks_like_hub_id(name: str) -> bool:
     return bool(re.fullmatch(r"\w[\w-]*/\w[\w-]*(\.\d[\w-]*)*", name)) and not os.path.exists(name.partition("/")[0])
 
 
-def _read_folder(folder: Path) -> Weights:
+def _preset_named(text: str) -> str | None:
+    return next((name for name in PRESETS if name in re.sub(r"[-_ ]", "", text.lower())), None)
+
+
+def _file_in(folder: Path) -> Path:
+    """The weights file, or the folder of a training run's step."""
     if step := orbax.find_step(folder):
-        return orbax.from_orbax(step)
-    for name in ("weights.safetensors", *huggingface.WEIGHT_FILES):
-        if (folder / name).exists():
-            return _read_file(folder / name)
-    raise InputError(f"{folder}: neither a training run with a checkpoint nor a Hugging Face model folder")
+        return step
+    files = {path.name: path for path in children(folder) if not path.name.startswith(".")}
+    usual = [name for name in ("weights.safetensors", *huggingface.WEIGHT_FILES) if name in files]
+    others = [name for name in files if name.endswith(".safetensors")]
+    if not usual and len(others) > 1:
+        raise InputError(f"{folder}: holds several checkpoints; pass one of them: {', '.join(others)}")
+    if not usual and not others:
+        raise InputError(f"{folder}: neither a training run with a checkpoint nor a folder with a safetensors file")
+    return files[(usual or others)[0]]
 
 
 def _read_file(path: Path) -> Weights:
@@ -64,7 +86,7 @@ def _read_file(path: Path) -> Weights:
         if native.METADATA_KEY in metadata:
             return native.from_native(tensors, metadata[native.METADATA_KEY], str(path))
     elif head.startswith((b"PK", b"\x80")):
-        tensors = read_torch(path)
+        tensors = read_torch(local_file(path))
     elif head.startswith(b"version https://git-lfs"):
         raise InputError(f"{path}: a Git LFS pointer, not the weights; run `git lfs pull`")
     elif re.search(rb"<!doctype html|<html|<head|<body", head, re.IGNORECASE):

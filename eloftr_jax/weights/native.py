@@ -8,7 +8,8 @@ import safetensors
 import safetensors.numpy
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.io.files import PathLike, write_bytes
+from eloftr_jax.io.files import PathLike, local_file, read_bytes, write_bytes
+from eloftr_jax.io.locations import locate
 from eloftr_jax.io.settings import from_dict, to_dict
 from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
@@ -25,10 +26,15 @@ def save_weights(weights: Weights, path: PathLike) -> None:
     write_bytes(path, safetensors.numpy.save(tensors, {METADATA_KEY: header}))
 
 
+def is_native(path: PathLike) -> bool:
+    """Our files hold all their settings. The metadata comes first in the header."""
+    return f'"{METADATA_KEY}"'.encode() in read_bytes(path, 512)
+
+
 def read_safetensors(path: PathLike) -> tuple[Tensors, dict[str, str]]:
     """The tensors of any safetensors file, with floats as float32, and its metadata."""
     try:
-        with safetensors.safe_open(path, "numpy") as file:
+        with safetensors.safe_open(local_file(locate(path)), "numpy") as file:
             names, metadata = file.keys(), file.metadata() or {}
             return {name: as_float32(file.get_tensor(name)) for name in names}, metadata
     except (safetensors.SafetensorError, OSError, TypeError, AttributeError) as error:

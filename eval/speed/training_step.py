@@ -11,6 +11,7 @@ from unittest import mock
 import jax
 import numpy as np
 import torch
+from eloftr_jax.ops.conv_gradient import conv_for_training
 
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.loader import stack
@@ -20,7 +21,6 @@ from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.ops.conv import native
-from eloftr_jax.ops.conv_gradient import conv_for_training
 from eloftr_jax.training.losses import loss
 from eloftr_jax.weights.load import load_weights
 from eval.speed.timing import turn_about

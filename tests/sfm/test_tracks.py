@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from eloftr_jax import Matches
 from eloftr_jax.ops.geometry import transform, translation, turn
+from eloftr_jax.ops.transfer import transfer
 from eloftr_jax.sfm.tracks import build_tracks, shared
-from eloftr_jax.sfm.transfer import transfer
 
 GRID = 8.0 * np.argwhere(np.ones((20, 20)))
 VIEWS = {str(i): translation(3 * i, -2 * i) @ turn(2, 2 * i) for i in range(5)}

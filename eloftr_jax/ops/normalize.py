@@ -1,4 +1,4 @@
-"""Normalisations without weights. The authors use neither; a small network learns much faster with them."""
+"""Normalisations. The authors use neither of the first two; a small network learns much faster with them."""
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def local_contrast(image: Float[Array, "b h w 1"], size: Extent) -> Float[Array,
 
     def surroundings(x: Float[Array, "b h w 1"]) -> Float[Array, "b h w 1"]:
         blocks = x.reshape(len(x), -1, _BLOCK, x.shape[2] // _BLOCK, _BLOCK, 1).mean(axis=(2, 4))
-        return upsample(box(blocks) / jnp.maximum(box(jnp.ones_like(blocks)), 1), _BLOCK, extent)
+        return upsample(box(blocks) / jnp.maximum(box(jnp.ones_like(blocks)), 1), extent, factor=_BLOCK)
 
     detail = image - surroundings(image)
     return detail * jax.lax.rsqrt(surroundings(jnp.square(detail)) + _NOISE**2)
@@ -34,3 +34,12 @@ def local_contrast(image: Float[Array, "b h w 1"], size: Extent) -> Float[Array,
 def unit(x: Float[Array, "*n c"]) -> Float[Array, "*n c"]:
     """Scaled to a mean square of 1, so that a product of two is their cosine times the width."""
     return (x * jax.lax.rsqrt(jnp.square(widen(x)).mean(axis=-1, keepdims=True) + 1e-8)).astype(x.dtype)
+
+
+def layer_norm(
+    x: Float[Array, "*n c"], scale: Float[Array, " c"], bias: Float[Array, " c"], epsilon: float
+) -> Float[Array, "*n c"]:
+    wide = widen(x)
+    mean = wide.mean(axis=-1, keepdims=True)
+    variance = jnp.maximum(jnp.square(wide).mean(axis=-1, keepdims=True) - jnp.square(mean), 0)
+    return ((wide - mean) * (jax.lax.rsqrt(variance + epsilon) * scale) + bias).astype(x.dtype)

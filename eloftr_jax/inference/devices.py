@@ -1,0 +1,71 @@
+"""Runs a function of batches as one program over some of this host's devices."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from eloftr_jax.inference import programs
+from eloftr_jax.ops import compiler
+
+
+class Team(NamedTuple):
+    """A batch is `each` items on every device. An item is a pytree whose arrays have a leading axis of 1."""
+
+    devices: tuple[Any, ...]
+    each: int
+
+    @property
+    def size(self) -> int:
+        return len(self.devices) * self.each
+
+    def sharding(self, *axes: str) -> Any:
+        if len(self.devices) == 1:
+            return jax.sharding.SingleDeviceSharding(self.devices[0])
+        return jax.NamedSharding(jax.sharding.Mesh(self.devices, ("batch",)), jax.P(*axes))
+
+    def join(self, items: Sequence[Any]) -> Any:
+        """Too few are filled up with the last. Features go from device to device, not through the host."""
+        filled = [*items, *[items[-1]] * (self.size - len(items))]
+        shards = [jax.device_put(filled[i * self.each :][: self.each], device) for i, device in enumerate(self.devices)]
+        shards = [shard[0] if self.each == 1 else _concatenate(shard) for shard in shards]
+        if len(shards) == 1:
+            return shards[0]
+
+        def assemble(*parts: jax.Array) -> jax.Array:
+            shape = self.size, *parts[0].shape[1:]
+            return jax.make_array_from_single_device_arrays(shape, self.sharding("batch"), list(parts))
+
+        return jax.tree.map(assemble, *shards)
+
+    def split(self, batch: Any) -> list[Any]:
+        items = []
+        for device in self.devices:
+            shard = jax.tree.map(lambda x, d=device: next(s.data for s in x.addressable_shards if s.device == d), batch)
+            items += [shard] if self.each == 1 else _separate(shard)
+        return items
+
+    def run(self, function: Callable[..., Any], shared: Any, batch: Any, **static: Hashable) -> Any:
+        """Starts `function(shared, batch, **static)` and returns at once."""
+        if len(self.devices) == 1:
+            return programs.call(function, shared, batch, **static)
+        return _spread(function, self.sharding().mesh, tuple(static.items()))(shared, batch)
+
+
+@cache
+def _spread(function: Callable[..., Any], mesh: Any, static: tuple[tuple[str, Hashable], ...]) -> Callable[..., Any]:
+    specs = {"in_specs": (jax.P(), jax.P("batch")), "out_specs": jax.P("batch")}
+    mapped = jax.shard_map(partial(function, **dict(static)), mesh=mesh, check_vma=False, **specs)
+    return jax.jit(mapped, compiler_options=compiler.options())
+
+
+@jax.jit
+def _concatenate(items: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *items)
+
+
+@jax.jit
+def _separate(batch: Any) -> list[Any]:
+    return [jax.tree.map(lambda x, i=i: x[i : i + 1], batch) for i in range(len(jax.tree.leaves(batch)[0]))]

@@ -1,0 +1,161 @@
+"""Pairs of network-sized images to matches: in buckets and batches, on every local device, in order."""
+
+import itertools
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from eloftr_jax.inference.buckets import Bucket, Buckets, Shape
+from eloftr_jax.inference.devices import Team
+from eloftr_jax.inference.features import FeatureCache, fingerprint
+from eloftr_jax.io.images import Grey
+from eloftr_jax.matches import Matches, no_matches, without_padding
+from eloftr_jax.model.config import CELL, SIZE_STEP, Precision, Variant
+from eloftr_jax.model.features import Pyramid
+from eloftr_jax.model.functional import Weights, encode, match_coarsely, match_encoded
+from eloftr_jax.model.matching import PaddedMatches
+
+T = TypeVar("T")
+
+# A batch that is not full starts anyway once its first pair has waited for this many batches of others.
+_MOST_WAIT = 4
+
+
+class Job(NamedTuple, Generic[T]):
+    images: tuple[Grey, Grey] | None  # None gives no matches
+    tag: T  # comes back with the result
+    # The shapes to pad to, for a caller that knows what is coming. If they are the images' own, nothing is padded.
+    bucket: Bucket | None = None
+    # Whether each image will come up again, if known.
+    returns: tuple[bool | None, bool | None] = (None, None)
+
+
+class _Kind(NamedTuple):
+    """Jobs of one kind share a program."""
+
+    shapes: Bucket
+    padded: bool
+
+
+class Engine:
+    """`batch_size` is for each device. Images have sides in steps of 8."""
+
+    def __init__(
+        self, weights: Weights, variant: Variant, threshold: float | None, precision: Precision, batch_size: int = 1
+    ) -> None:
+        self._model = weights, None if threshold is None else np.float32(threshold)
+        self._variant, self._precision = variant, precision
+        self._everyone = Team(tuple(jax.local_devices()), batch_size)
+        self._placed: dict[tuple[Any, ...], Any] = {}
+        self._buckets = Buckets()
+
+    @property
+    def capacity(self) -> int:
+        return self._everyone.size
+
+    def match(self, jobs: Iterable[Job[T]], cache: FeatureCache, coarse: bool = False) -> Iterator[tuple[T, Matches]]:
+        """The next batch runs while the last is read back. `coarse` stops at pairs of cells."""
+        stream = iter(jobs)
+        first = list(itertools.islice(stream, 2))
+        # A lone pair would leave most of a batch empty.
+        team = self._everyone if len(first) > 1 else Team(self._everyone.devices[:1], 1)
+        waiting: dict[_Kind, dict[int, Job[T]]] = {}
+        flying: deque[tuple[dict[int, T], Any]] = deque()
+        done: dict[int, tuple[T, Matches]] = {}
+        due = 0
+
+        def advance(now: float, keep_flying: int) -> Iterator[tuple[T, Matches]]:
+            nonlocal due
+            for kind in [
+                k for k, g in waiting.items() if len(g) == team.size or now - min(g) >= _MOST_WAIT * team.size
+            ]:
+                group = waiting.pop(kind)
+                found = self._start(list(group.values()), kind, team, cache, coarse)
+                flying.append(({index: job.tag for index, job in group.items()}, found))
+            while flying and (len(flying) > keep_flying or now - min(flying[0][0]) > 2 * _MOST_WAIT * team.size):
+                tags, found = flying.popleft()
+                padded = PaddedMatches(**jax.device_get(found))
+                done.update({index: (tags[index], without_padding(padded, slot)) for slot, index in enumerate(tags)})
+            while due in done:
+                due += 1
+                yield done.pop(due - 1)
+
+        for index, job in enumerate(itertools.chain(_drained(first), stream)):
+            # In two blank images, cells would match by their distance from the border alone.
+            if job.images is None or min(map(np.ptp, job.images)) < 1e-5:
+                done[index] = job.tag, no_matches()
+            else:
+                waiting.setdefault(self._kind(job), {})[index] = job
+            yield from advance(index, keep_flying=1)
+        yield from advance(np.inf, keep_flying=0)
+
+    def match_one(self, image0: Grey, image1: Grey, cache: FeatureCache, bucket: Bucket | None = None) -> Matches:
+        return next(self.match([Job((image0, image1), None, bucket)], cache))[1]
+
+    def coarse_features(self, images: Iterable[Grey], shape: Shape) -> Iterator[Float[np.ndarray, "h w c"]]:
+        """The backbone's last map of each image, without padding."""
+        team, stream = self._everyone, iter(images)
+        while part := list(itertools.islice(stream, team.size)):
+            batch = team.join([_padded(image, shape, True) for image in part])
+            maps = np.asarray(
+                team.run(_encode, self._on(team)[0], batch, precision=self._precision)["coarse"], np.float32
+            )
+            yield from (x[: len(image) // CELL, : image.shape[1] // CELL] for x, image in zip(maps, part, strict=False))
+
+    def _on(self, team: Team) -> Any:
+        if team.devices not in self._placed:
+            self._placed[team.devices] = jax.device_put(self._model, team.sharding())
+        return self._placed[team.devices]
+
+    def _kind(self, job: Job[T]) -> _Kind:
+        shape0, shape1 = (image.shape for image in job.images or ())
+        bucket = job.bucket or self._buckets.of(shape0, shape1) or (shape0, shape1)
+        whole0, whole1 = (tuple(-(-side // SIZE_STEP) * SIZE_STEP for side in shape) for shape in bucket)
+        return _Kind((whole0, whole1), (whole0, whole1) != (shape0, shape1))
+
+    def _start(self, jobs: Sequence[Job[T]], kind: _Kind, team: Team, cache: FeatureCache, coarse: bool) -> Any:
+        model = self._on(team)
+        images = [(image, shape) for job in jobs for image, shape in zip(job.images or (), kind.shapes, strict=True)]
+        keys = [(fingerprint(image), shape, kind.padded) for image, shape in images]
+        pyramids: dict[Hashable, Any] = {key: cache.get(key) for key in keys}
+        for shape in dict.fromkeys(kind.shapes):
+            new = {
+                k: image for k, (image, _) in zip(keys, images, strict=True) if pyramids[k] is None and k[1] == shape
+            }
+            for part in (list(new)[i : i + team.size] for i in range(0, len(new), team.size)):
+                batch = team.join([_padded(new[key], shape, kind.padded) for key in part])
+                encoded = Pyramid(**team.run(_encode, model[0], batch, precision=self._precision))
+                pyramids.update(zip(part, team.split(encoded), strict=False))
+        for key, returns in zip(keys, (returns for job in jobs for returns in job.returns), strict=True):
+            cache.note(key, pyramids[key], returns)
+
+        batch = team.join([(pyramids[a], pyramids[b]) for a, b in zip(keys[::2], keys[1::2], strict=True)])
+        found = team.run(_match, model, batch, variant=self._variant, precision=self._precision, coarse=coarse)
+        return jax.copy_to_host_async(found)
+
+
+def _drained(items: list[T]) -> Iterator[T]:
+    while items:
+        yield items.pop(0)
+
+
+def _padded(image: Grey, shape: Shape, padded: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    if not padded:
+        return image[None], None
+    margins = [(0, whole - side) for whole, side in zip(shape, image.shape, strict=True)]
+    return np.pad(image, margins)[None], np.array([image.shape], np.int32)
+
+
+def _encode(weights: Weights, batch: Any, precision: Precision) -> dict[str, Any]:
+    return encode(weights, *batch, precision=precision)._asdict()
+
+
+def _match(model: Any, pyramids: Any, variant: Variant, precision: Precision, coarse: bool) -> dict[str, Any]:
+    weights, threshold = model
+    if coarse:
+        return vars(match_coarsely(weights, *pyramids, precision=precision))
+    return vars(match_encoded(weights, *pyramids, variant=variant, threshold=threshold, precision=precision))

@@ -1,0 +1,61 @@
+"""Keeps images' backbone features for as long as they are likely to be wanted again."""
+
+import hashlib
+import math
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import jax
+
+from eloftr_jax.io.images import Grey
+from eloftr_jax.model.features import Pyramid
+
+BUDGET = 2**31
+# How many look-ups a new image is kept for, and how many past images are remembered by name alone.
+_PATIENCE = 8
+_HISTORY = 4096
+
+
+@dataclass
+class _Visit:
+    last: int
+    patience: float
+
+
+def fingerprint(image: Grey) -> Hashable:
+    return image.shape, hashlib.sha256(image.data).digest()
+
+
+class FeatureCache:
+    """An image is dropped once it has stayed away twice as long as it ever did before, or when `budget` bytes are full.
+
+    So frames that never return leave at once, and a collection is encoded twice at most.
+    """
+
+    def __init__(self, budget: int) -> None:
+        self._budget, self._clock = budget, 0
+        self._visits: OrderedDict[Hashable, _Visit] = OrderedDict()
+        self._pyramids: OrderedDict[Hashable, tuple[Pyramid, int]] = OrderedDict()
+
+    def get(self, key: Hashable) -> Pyramid | None:
+        return self._pyramids[key][0] if key in self._pyramids else None
+
+    def note(self, key: Hashable, pyramid: Pyramid, returns: bool | None) -> None:
+        """Records a use. `returns` says whether another will follow, if the caller knows."""
+        self._clock += 1
+        visit = self._visits.pop(key, _Visit(self._clock, _PATIENCE))
+        learned = max(visit.patience if math.isfinite(visit.patience) else _PATIENCE, 2 * (self._clock - visit.last))
+        self._visits[key] = _Visit(self._clock, learned if returns is None else math.inf if returns else _PATIENCE)
+        self._pyramids.pop(key, None)
+        self._pyramids[key] = pyramid, sum(x.nbytes for x in jax.tree.leaves(pyramid))
+        if len(self._visits) > _HISTORY:
+            self._pyramids.pop(self._visits.popitem(last=False)[0], None)
+        for old in [k for k in self._pyramids if self._clock - self._visits[k].last > self._visits[k].patience]:
+            del self._pyramids[old]
+        while self.nbytes > self._budget:
+            self._pyramids.popitem(last=False)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(size for _, size in self._pyramids.values())

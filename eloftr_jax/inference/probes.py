@@ -1,0 +1,99 @@
+"""Cheap looks at a pair under turns, zooms and tilts: small images, and no refinement."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eloftr_jax.inference.buckets import Bucket
+from eloftr_jax.inference.engine import Engine, Job
+from eloftr_jax.inference.features import FeatureCache
+from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.inference.warping import corners, fit_plane, size_of, view
+from eloftr_jax.model.config import SIZE_STEP
+from eloftr_jax.ops.geometry import Matrix3, resize_matrix, transform, translation, turn
+from eloftr_jax.ops.padding import CELL
+
+# The long side of a probe: about half the images', within these.
+_SIDES = (192, 256, 320)
+_ZOOM, _TILT = 2.3, 2.3
+# Images whose sizes differ by this much may be a template and its scene, at one scale.
+_TEMPLATE = 1.8
+
+
+class Probe(NamedTuple):
+    views: tuple[Fitted, Fitted]  # their `to_input` leads to the fitted pixels
+    bucket: Bucket
+
+
+class Lead(NamedTuple):
+    """A homography between the fitted pixels, and the confidence of the cells that agree with it, summed."""
+
+    H_0to1: Matrix3
+    strength: float
+
+
+def follow(engine: Engine, probes: Sequence[Probe], cache: FeatureCache) -> list[Lead]:
+    leads = []
+    jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe.views, probe.bucket) for probe in probes)
+    for (view0, view1), found in engine.match(jobs, cache, coarse=True):
+        found = found.best(300)
+        H, inliers = fit_plane(found.keypoints0, found.keypoints1, CELL)
+        if H is not None:
+            leads.append(Lead(view1.to_input @ H @ np.linalg.inv(view0.to_input), found.confidence[inliers].sum()))
+    return leads
+
+
+def rounds(fitted0: Fitted, fitted1: Fitted) -> Iterator[list[Probe]]:
+    """The likelier changes first, so that a clear answer saves the rest."""
+    side = min(_SIDES, key=lambda side: abs(2 * side - min(max(fitted0.pixels.shape), max(fitted1.pixels.shape))))
+    bucket = (side, side), (side, side)
+
+    def small(fitted: Fitted, linear: Matrix3 = np.eye(3), zoom: float = 1) -> Fitted:
+        return _seen(fitted, linear, side / zoom)
+
+    def probe(view0: Fitted, view1: Fitted) -> Probe:
+        return Probe((view0, view1), bucket)
+
+    if templates := _templates(fitted0, fitted1):
+        yield templates
+    plain0, turned1 = small(fitted0), [small(fitted1).turned(turns) for turns in range(4)]
+    yield [probe(plain0, view1) for view1 in turned1]
+    far0, far1 = small(fitted0, zoom=_ZOOM), small(fitted1, zoom=_ZOOM)
+    tilts = np.diag([1 / _TILT, 1, 1]), np.diag([1, 1 / _TILT, 1])
+    yield [
+        *(probe(far0, turned1[0]), probe(plain0, far1)),
+        *(probe(small(fitted0, tilt), turned1[0]) for tilt in tilts),
+        *(probe(plain0, small(fitted1, tilt)) for tilt in tilts),
+    ]
+    if not templates:  # Those have used this share of the time.
+        yield [
+            *(probe(far0, view1) for view1 in turned1[1:]),
+            *(probe(plain0, far1.turned(turns)) for turns in (1, 2, 3)),
+            *(probe(plain0, small(fitted1, turn(2, degrees))) for degrees in (-45, 45)),
+        ]
+
+
+def _seen(fitted: Fitted, linear: Matrix3, side: float) -> Fitted:
+    """The whole image under `linear`, with this long side."""
+    outline = transform(linear, corners(size_of(fitted.pixels)))
+    extent = np.ptp(outline, axis=0) + 1
+    width, height = np.maximum(np.rint(extent * side / extent.max() / SIZE_STEP), 2).astype(int) * SIZE_STEP
+    to_fitted = (
+        np.linalg.inv(linear) @ translation(*outline.min(axis=0)) @ resize_matrix((width, height), tuple(extent))
+    )
+    return Fitted(view(fitted.pixels, to_fitted, (int(width), int(height))), to_fitted)
+
+
+def _templates(fitted0: Fitted, fitted1: Fitted) -> list[Probe]:
+    """The smaller image at the scale to which the larger was shrunk, and a little above, against all of that."""
+    sides = [max(fitted.pixels.shape) * fitted.to_input[0, 0] for fitted in (fitted0, fitted1)]
+    if max(sides) < _TEMPLATE * min(sides):
+        return []
+    small, large = (fitted0, fitted1) if sides[0] < sides[1] else (fitted1, fitted0)
+    common, scene = min(sides) / large.to_input[0, 0], Fitted(large.pixels, np.eye(3))
+    views = [_seen(small, np.eye(3), scale * common) for scale in (1, 1.6)]
+    views += [_seen(small, np.eye(3), 1.25 * common).turned(turns) for turns in (1, 2, 3)]
+    canvas = -(-max(max(v.pixels.shape) for v in views) // 192) * 192
+    order = 1 if small is fitted0 else -1
+    return [Probe((v, scene)[::order], ((canvas, canvas), scene.pixels.shape)[::order]) for v in views]  # type: ignore[arg-type]

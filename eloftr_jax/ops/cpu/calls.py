@@ -1,0 +1,49 @@
+"""The other kernels, each with the arguments of its plain definition after the shapes of its results."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eloftr_jax.ops.cpu.library import call
+from eloftr_jax.ops.padding import CELL, Extent, known
+
+
+def merge(result: Any, x: Array, kernel: Array, low: Array, extent: Extent) -> Any:
+    return call("merge", result, x, kernel, low, known(extent, low.shape))
+
+
+def feed_forward(
+    result: Any, x: Array, expand: Array, low: Array, extent: Extent, *rest: Array, slope: float, epsilon: float
+) -> Any:
+    return call("feed_forward", result, x, expand, low, known(extent, low.shape), *rest, settings=(slope, epsilon))
+
+
+def sweep(results: Any, *arrays: Array, scale: float, softmax: bool) -> Any:
+    return call("sweep", results, *arrays, settings=(scale, softmax))
+
+
+def match_windows(results: Any, *arrays: Array, start: int, split: int, unit: bool, temperature: float) -> Any:
+    return call("match_windows", results, *arrays, settings=(start, split, unit, temperature))
+
+
+def fit_affine(
+    steps: np.ndarray,
+    most_stretch: float,
+    results: Any,
+    grid: Array,
+    index: Array,
+    start: Array | None,
+    *,
+    tolerances: tuple[float, ...],
+) -> Any:
+    """`steps` are the (row, column) from a cell to its neighbours."""
+    maps = jnp.zeros(results[0].shape, grid.dtype) if start is None else start
+    around = steps @ np.array([grid.shape[2], 1]), np.hypot(*steps.T).astype(np.float32)
+    settings = start is not None, most_stretch * CELL, 2 * CELL, *tolerances
+    return call("fit_affine", results, grid, index, maps, *around, settings=settings)
+
+
+def align_patches(flat: float, damping: float, results: Any, *arrays: Array, spacing: float, steps: int) -> Any:
+    return call("align_patches", results, *arrays, settings=(spacing, steps, flat, damping))

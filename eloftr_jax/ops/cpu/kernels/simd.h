@@ -1,0 +1,72 @@
+// Vectors in the compilers' own extension, which serves every instruction set.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+
+#define INLINE inline __attribute__((always_inline))
+#define LAMBDA(...) [&](__VA_ARGS__) __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+using Index = int64_t;
+
+constexpr Index kLanes = ELOFTR_LANES;
+using Vec = float __attribute__((vector_size(4 * kLanes)));
+using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
+
+// Finite, so that a difference of two is not NaN.
+constexpr float kLowest = -1e30f;
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+INLINE Vec splat(float x) { return x - Vec{}; }
+INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+
+// `left` values remain in the row. Lanes past them read as zero, and are not written.
+INLINE Vec load(const float* from, Index left = kLanes) {
+  if (__builtin_expect(left >= kLanes, 1)) {
+    Vec whole;
+    std::memcpy(&whole, from, sizeof whole);
+    return whole;
+  }
+  Vec part{};
+  for (Index i = 0; i < left; ++i) part[i] = from[i];
+  return part;
+}
+
+INLINE void store(float* to, Vec value, Index left = kLanes) {
+  if (__builtin_expect(left >= kLanes, 1)) {
+    std::memcpy(to, &value, sizeof value);
+    return;
+  }
+  const Vec part = value;
+  for (Index i = 0; i < left; ++i) to[i] = part[i];
+}
+
+INLINE float total(Vec x) {
+  float sum = 0;
+  UNROLL for (Index i = 0; i < kLanes; ++i) sum += x[i];
+  return sum;
+}
+
+INLINE float largest(Vec x) {
+  float most = x[0];
+  UNROLL for (Index i = 1; i < kLanes; ++i) most = std::max(most, x[i]);
+  return most;
+}
+
+// NaN stays NaN, so that a diverged training step is still noticed.
+INLINE Vec leaky_relu(Vec x, float slope) { return x < 0 ? x * slope : x; }
+
+// For x <= 0, as 2^n e^r with |r| <= ln(2) / 2. The floor keeps products of results clear of slow denormals.
+INLINE Vec exp(Vec x) {
+  constexpr float kRounder = 12582912;  // Adding it leaves the nearest integer in the low bits.
+  x = max(splat(-40), x);
+  const Vec shifted = x * 1.44269504f + kRounder, n = shifted - kRounder;
+  const Vec r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
+  Vec series = r * (1.f / 720) + 1.f / 120;
+  UNROLL for (float term : {1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f}) series = series * r + term;
+  return series * (Vec)((((Ints)shifted + 127) & 0xFF) << 23);
+}

@@ -1,0 +1,59 @@
+"""Loads the widest build of the kernels that this processor can run."""
+
+import ctypes
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from eloftr_jax.errors import InputError
+
+# By the floats in a vector.
+_BUILDS = {"avx512": 16, "avx2": 8, "baseline": 4}
+_KERNELS = (
+    *("conv", "kernel_gradient", "project", "upsample", "upsample_transposed", "merge", "feed_forward"),
+    *("sweep", "match_windows", "fit_affine", "align_patches"),
+)
+TARGETS = [f"eloftr_{name}" for name in _KERNELS]
+
+
+@cache
+def build() -> str | None:
+    """The name of the build in use, or None without one. ELOFTR_KERNELS may name a build or its file, or be "off"."""
+    wanted = os.environ.get("ELOFTR_KERNELS")
+    if wanted == "off":
+        return None
+    baseline = _open("baseline")
+    usable = [name for name, lanes in _BUILDS.items() if baseline and lanes <= baseline.eloftr_widest_lanes()]
+    for name in [wanted] if wanted else usable:
+        if (name in usable or name not in _BUILDS) and (library := _open(name)) and _register(library):
+            return name
+    if wanted:
+        raise InputError(f"ELOFTR_KERNELS={wanted}: cannot load that here; choose from {', '.join([*usable, 'off'])}")
+    return None
+
+
+def _open(name: str) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(str(next(Path(__file__).parent.glob(f"_{name}.*so"), "none") if name in _BUILDS else name))
+    except OSError:
+        return None
+
+
+def _register(library: ctypes.CDLL) -> bool:
+    try:
+        for target in TARGETS:
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(getattr(library, target)), platform="cpu")
+    except (AttributeError, jax.errors.JaxRuntimeError):  # A stale build, or one for an XLA too long ago.
+        return False
+    return True
+
+
+def call(name: str, results: Any, *inputs: Any, settings: tuple[float, ...] = (0,)) -> Any:
+    """`results` has the shapes and types of the outputs. Integers go in as int32."""
+    arrays = [x.astype(np.int32) if x.dtype.kind in "iu" else x for x in map(jax.numpy.asarray, inputs)]
+    kernel = jax.ffi.ffi_call(f"eloftr_{name}", results, vmap_method="sequential")
+    return kernel(*arrays, settings=np.array(settings, np.float32))
