@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import shutil
 import tempfile
@@ -6,13 +7,15 @@ import tempfile
 _OWNS_CACHE = "ELOFTR_TEST_CACHE" not in os.environ
 if _OWNS_CACHE:
     os.environ["ELOFTR_TEST_CACHE"] = tempfile.mkdtemp(prefix="eloftr-tests-")
+# Later releases have lost them, and abort on their flag.
+_OLD_EMITTERS = importlib.metadata.version("jaxlib").startswith("0.10.")
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
     "JAX_NUM_CPU_DEVICES": "2",
     "JAX_COMPILATION_CACHE_DIR": os.environ["ELOFTR_TEST_CACHE"],
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
     # Compiling takes most of the suite's time, and this cuts it to a third. A few tests use `helpers.as_shipped`.
-    "XLA_FLAGS": "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
+    "XLA_FLAGS": "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * _OLD_EMITTERS,
     "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_CACHE"],
     "HF_HUB_OFFLINE": "1",
 }
@@ -23,7 +26,7 @@ import pytest  # noqa: E402
 from eloftr_jax import Matcher, ModelConfig  # noqa: E402
 from eloftr_jax.cli.main import main  # noqa: E402
 from eloftr_jax.evaluation.seeded import seeded_weights  # noqa: E402
-from tests import helpers, scenery  # noqa: E402
+from tests import buckets, helpers, scenery  # noqa: E402
 
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
@@ -65,3 +68,10 @@ def cli(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def bucket(tmp_path_factory):
+    """gs://bucket, served in this process from the folder that is returned."""
+    with buckets.stand_in(tmp_path_factory.mktemp("buckets")) as folder:
+        yield folder

@@ -52,7 +52,9 @@ def as_shipped():
 
 def start(*words, **options):
     command = [sys.executable, "-m", "eloftr_jax", *map(str, words)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, cwd=ROOT, **options)
+    return subprocess.Popen(
+        command, **{"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": ROOT} | options
+    )
 
 
 def finish(process):
@@ -64,12 +66,19 @@ def finish(process):
     return printed
 
 
-def start_hosts(*words, env):
-    """The same command as two processes on loopback."""
+def start_hosts(*words, env, homes=None, log=None):
+    """The same command as two processes on loopback. Each may run in a folder of its own, and print to a file."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    return [start(*words, "--coordinator", address, "--hosts", 2, "--host", host, env=env) for host in (0, 1)]
+    processes = []
+    for host in (0, 1):
+        options = {"stdout": (log / f"{host}.log").open("w")} if log else {}
+        if homes:
+            (homes / str(host)).mkdir()
+            options["cwd"] = homes / str(host)
+        processes.append(start(*words, "--coordinator", address, "--hosts", 2, "--host", host, env=env, **options))
+    return processes
 
 
 @st.composite

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import cv2
 import h5py
 import numpy as np
+import pycolmap
 import scipy.io
 import skimage.data
+from scipy.spatial.transform import Rotation
 
 from eloftr_jax.data.pair import make_pair, padded_view
 from eloftr_jax.data.render import Face, render
-from eloftr_jax.ops.geometry import pose, resize_matrix, translation, turn, unproject
+from eloftr_jax.ops.geometry import move, pose, resize_matrix, translation, turn, unproject
 from tests.helpers import SIZE
 
 K = np.array([[300.0, 0, (SIZE[0] - 1) / 2], [0, 300, (SIZE[1] - 1) / 2], [0, 0, 1]])
@@ -134,6 +136,37 @@ def write_inloc(views, root):
         scipy.io.savemat(f"{cutout}.mat", {"XYZcut": xyz})
         lines = ["Before", *map(_numbers, np.eye(4)), "", "After", *map(_numbers, np.linalg.inv(views[i].pose))]
         _put(root / f"database/alignments/DUC1/transformations/DUC_trans_00{i}.txt").write_text("\n".join(lines))
+    return root
+
+
+def write_colmap(views, root, distortion=0.0, depth_maps=False, first=0):
+    """A text model in sparse/, whose images have points without a match first, as SIFT's do."""
+    camera = pycolmap.Camera(
+        model="SIMPLE_RADIAL", width=SIZE[0], height=SIZE[1], params=[300, *(K[:2, 2] + 0.5), distortion]
+    )
+    pixels = np.mgrid[: SIZE[1], : SIZE[0]][::-1].reshape(2, -1).T
+    ideal = (300 * camera.cam_from_img(pixels + 0.5) + K[:2, 2]).reshape(SIZE[1], SIZE[0], 2).astype(np.float32)
+    chosen = pixels[np.random.default_rng(0).choice(len(pixels), 600, replace=False)]
+    world = move(np.linalg.inv(views[2].pose), unproject(K, chosen, views[2].depth[chosen[:, 1], chosen[:, 0]]))
+    images, tracks = [], [[] for _ in world]
+    for i, view in list(enumerate(views))[first:]:
+        cv2.imwrite(_put(root / f"images/{i}.png"), cv2.remap(view.image, ideal, None, cv2.INTER_CUBIC))
+        depth = cv2.remap(view.depth, ideal, None, cv2.INTER_NEAREST)
+        if depth_maps:
+            _put(root / f"stereo/depth_maps/images/{i}.png.geometric.bin").write_bytes(b"320&256&1&" + depth.tobytes())
+        xyz = move(view.pose, world)
+        xy = camera.img_from_cam(xyz)
+        x, y = np.clip(xy, 0, np.array(SIZE) - 1).astype(int).T
+        seen = np.flatnonzero(np.abs(depth[y, x] / xyz[:, 2] - 1) < 0.01)
+        for index, point in enumerate(seen, start=7):
+            tracks[point] += [i + 1, index]
+        pose_line = _numbers(np.roll(Rotation.from_matrix(view.pose[:3, :3]).as_quat(), 1), view.pose[:3, 3])
+        observations = ["9 9 -1"] * 7 + [f"{_numbers(xy[point])} {point + 1}" for point in seen]
+        images += [f"{i + 1} {pose_line} 1 images/{i}.png", " ".join(observations)]
+    points = [f"{n + 1} {_numbers(world[n])} 9 9 9 0 {' '.join(map(str, t))}" for n, t in enumerate(tracks) if t]
+    lines = {"cameras": [f"1 SIMPLE_RADIAL 320 256 {_numbers(camera.params)}"], "images": images, "points3D": points}
+    for name, text in lines.items():
+        _put(root / f"sparse/{name}.txt").write_text("\n".join(text) + "\n")
     return root
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, Matcher, functional
-from eloftr_jax.inference import programs, runner
+from eloftr_jax.inference import buckets, programs
 from eloftr_jax.inference.fitting import fit_pixels, network_size
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.ops.geometry import resize_matrix, transform
@@ -31,8 +31,8 @@ def test_matches_are_many_and_sub_pixel(found):
 def test_images_of_network_size_arrive_untouched_and_their_matches_leave_so(monkeypatch, matcher):
     calls, call = [], programs.call
 
-    def record(function, weights, inputs, *rest, **static):
-        calls.append((inputs, call(function, weights, inputs, *rest, **static)))
+    def record(function, weights, inputs, **static):
+        calls.append((inputs[0], call(function, weights, inputs, **static)))
         return calls[-1][1]
 
     monkeypatch.setattr(programs, "call", record)
@@ -137,24 +137,6 @@ def test_matches_that_cross_stay_paired(matcher):
     assert min(np.sum(found.keypoints0[:, 0] < 160), np.sum(found.keypoints0[:, 0] > 160)) > 200
 
 
-@pytest.mark.parametrize(("budget", "encodings"), [(2**30, 3), (0, 8)])
-def test_match_many_is_match_with_each_image_encoded_once(monkeypatch, matcher, budget, encodings):
-    pairs = [(IMAGE0, IMAGE1), (IMAGE0, IMAGE0[::-1]), (IMAGE1, IMAGE0, IMAGE1 > 90), (IMAGE0.copy(), IMAGE1)]
-    expected, calls = [matcher.match(*pair) for pair in pairs], []
-    encode = runner.Runner._encode
-    monkeypatch.setattr(runner.Runner, "_encode", lambda *args: calls.append(1) or encode(*args))
-    for ours, single in zip(Matcher(cache_bytes=budget).match_many(iter(pairs)), expected, strict=True):
-        assert_same(ours, single)
-    assert len(calls) == encodings
-
-
-def test_the_feature_cache_keeps_to_its_budget():
-    cache = runner.FeatureCache(1000)
-    for value in range(9):
-        cache.get(np.full((2, 2), value), lambda _: functional.Pyramid(*np.zeros((3, 10)), None))
-    assert cache.nbytes == 960
-
-
 def test_a_reused_buffer_does_not_change_earlier_pairs(matcher, found):
     def frames():
         buffer = IMAGE1.copy()
@@ -166,7 +148,7 @@ def test_a_reused_buffer_does_not_change_earlier_pairs(matcher, found):
 
 
 def test_after_a_few_shapes_buckets_give_the_same_matches(monkeypatch, found):
-    monkeypatch.setattr(runner, "_EXACT_PROGRAMS", 0)
+    monkeypatch.setattr(buckets, "_EXACT_PROGRAMS", 0)
     assert agreement(Matcher().match(IMAGE0, IMAGE1), found) >= 0.995
 
 
@@ -174,8 +156,8 @@ def test_search_finds_a_half_turn(matcher):
     def correct(found):
         return np.sum(np.linalg.norm(np.array(SIZE) - 1 - found.keypoints1 - found.keypoints0 - SHIFT, axis=1) < 1)
 
-    assert correct(matcher.match(IMAGE0, IMAGE1[::-1, ::-1])) < 50
-    assert correct(Matcher(search=True).match(IMAGE0, IMAGE1[::-1, ::-1])) > 600
+    assert correct(Matcher(search=False).match(IMAGE0, IMAGE1[::-1, ::-1])) < 50
+    assert correct(matcher.match(IMAGE0, IMAGE1[::-1, ::-1])) > 600
 
 
 def test_position_rescaling_can_be_set(tiny_weights):

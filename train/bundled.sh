@@ -24,4 +24,4 @@ run 3_finish init="$workdir/2_coarse/weights.safetensors"
 # The thresholds come from `python -m train.calibrate`. Stage 1 picks better when colder than it was trained.
 eloftr convert "$workdir/3_finish/weights.safetensors" "$workdir/network.safetensors" \
     --threshold 0.1 --opt-threshold 11 --pixel-temperature 0.6
-eloftr convert "$workdir/network.safetensors" "$workdir/bundled.safetensors" --align --threshold 0.3
+eloftr convert "$workdir/network.safetensors" "$workdir/bundled.safetensors" --align --search --threshold 0.3

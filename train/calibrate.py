@@ -57,7 +57,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as workdir:
         pairs = list(open_data(read_settings(TrainConfig, args.config, args.overrides), Path(workdir))[1])
     for align, variant in itertools.product((True, False), ("full", "opt")):
-        matcher = Matcher(args.weights, variant="opt" if variant == "opt" else "full", threshold=0.02, align=align)
+        matcher = Matcher(
+            args.weights, variant="opt" if variant == "opt" else "full", threshold=0.02, align=align, search=False
+        )
         header = [variant + ", aligned" * align, "matches a pair", "within 3 px (%)", "unrelated (median)"]
         print(format_table(header, sweep(matcher, pairs, variant == "opt" and not align), decimals=2))
 

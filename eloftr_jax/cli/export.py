@@ -8,7 +8,9 @@ from eloftr_jax.errors import require
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--size", type=size, required=True, metavar="WxH", help="of both images")
+    parser.add_argument("--size", type=size, required=True, metavar="WxH", help="of both images, or of image 0")
+    parser.add_argument("--size1", type=size, metavar="WxH", help="of image 1, if it differs")
+    parser.add_argument("--channel", action="store_true", help="take (batch, 1, H, W), as the authors' model does")
     parser.add_argument("--batch", type=int, default=1, metavar="N")
     parser.add_argument(
         "--format", choices=["jax", "onnx"], help="(default: onnx for a name ending in .onnx, else jax)"
@@ -33,5 +35,8 @@ def run(args: argparse.Namespace) -> None:
     weights = load_weights(args.weights, preset=args.preset, align=args.align)
     weights = Weights(weights.config.with_threshold(args.variant, args.threshold), weights.variables)
     options = weights, args.size, args.batch, args.variant
-    write_bytes(args.output, export_onnx(*options) if onnx else export_jax(*options, args.precision))
+    shapes = {"size1": args.size1, "channel": args.channel}
+    write_bytes(
+        args.output, export_onnx(*options, **shapes) if onnx else export_jax(*options, args.precision, **shapes)
+    )
     print(f"Wrote {args.output}")

@@ -10,6 +10,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, help="such as configs/smoke.yaml")
     parser.add_argument("--workdir", type=Path, required=True, metavar="DIR", help="for checkpoints, logs and weights")
     parser.add_argument("overrides", nargs="*", default=[], metavar="key=value", help="such as data.path=photos")
+    parser.add_argument(
+        "--stopped-status", type=int, default=0, metavar="N", help="to exit with if a signal stops the run"
+    )
     add_host_options(parser)
 
 
@@ -24,4 +27,4 @@ def run(args: argparse.Namespace) -> int:
     weights = train(config, args.workdir)
     if weights:
         print(f"Wrote {weights}")
-    return 0
+    return 0 if weights else args.stopped_status

@@ -102,7 +102,9 @@ class Store:
         with self._lock:
             reader = self._readers.pop(shard, None)
         if reader is None:
-            reader = ArrayRecordReader(str(local_file(self._shards[shard])), "readahead_buffer_size:0", 32768)
+            reader = ArrayRecordReader(
+                str(local_file(self._shards[shard])), "readahead_buffer_size:0", file_reader_buffer_size=32768
+            )
         with self._lock:
             self._readers[shard] = reader
             if len(self._readers) > _OPEN_SHARDS:

@@ -10,22 +10,36 @@ from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, match
 
 PLATFORMS = ("cpu", "cuda", "tpu")
-Images = Float[Array, "b h w"]
+Images = Float[Array, "b *channel h w"]
+Size = tuple[int, int]
+
+
+def inputs(size: Size, size1: Size | None, batch: int, channel: bool) -> list[jax.ShapeDtypeStruct]:
+    """Sizes are (width, height). With `channel`, an image is (batch, 1, H, W), as the authors' model takes it."""
+    return [jax.ShapeDtypeStruct((batch, *[1] * channel, h, w), jnp.float32) for w, h in (size, size1 or size)]
 
 
 def closed_over(
     weights: Weights, variant: Variant, precision: Precision
 ) -> Callable[[Images, Images], dict[str, Array]]:
     def eloftr(image0: Images, image1: Images) -> dict[str, Array]:
-        return dict(vars(match(weights, image0, image1, variant=variant, precision=precision)))
+        images = (x.reshape(len(x), *x.shape[-2:]) for x in (image0, image1))
+        return dict(vars(match(weights, *images, variant=variant, precision=precision)))
 
     return eloftr
 
 
 def export_jax(
-    weights: Weights, size: tuple[int, int], batch: int = 1, variant: Variant = "full", precision: Precision = "float32"
+    weights: Weights,
+    size: tuple[int, int],
+    batch: int = 1,
+    variant: Variant = "full",
+    precision: Precision = "float32",
+    *,
+    size1: Size | None = None,
+    channel: bool = False,
 ) -> bytes:
-    """For `jax.export.deserialize`. `size` is (width, height)."""
-    image = jax.ShapeDtypeStruct((batch, size[1], size[0]), jnp.float32)
-    exported = jax.export.export(jax.jit(closed_over(weights, variant, precision)), platforms=PLATFORMS)(image, image)
+    """For `jax.export.deserialize`. See `inputs` for the shapes."""
+    images = inputs(size, size1, batch, channel)
+    exported = jax.export.export(jax.jit(closed_over(weights, variant, precision)), platforms=PLATFORMS)(*images)
     return bytes(exported.serialize())

@@ -37,8 +37,8 @@ def follow(engine: Engine, probes: Sequence[Probe], cache: FeatureCache) -> list
     leads = []
     jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe.views, probe.bucket) for probe in probes)
     for (view0, view1), found in engine.match(jobs, cache, coarse=True):
-        found = found.best(300)
-        H, inliers = fit_plane(found.keypoints0, found.keypoints1, CELL)
+        found = found.best(200)
+        H, inliers = fit_plane(found.keypoints0, found.keypoints1, CELL, tries=250)
         if H is not None:
             leads.append(Lead(view1.to_input @ H @ np.linalg.inv(view0.to_input), found.confidence[inliers].sum()))
     return leads

@@ -1,10 +1,8 @@
 """Finds what one pass misses: probes suggest a homography, and the views are matched again with it taken out."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from eloftr_jax.inference import probes
 from eloftr_jax.inference.engine import Engine
@@ -21,26 +19,34 @@ from eloftr_jax.verification import verify
 _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
 # A lead this strong ends the probing, and one below the other is not worth a pass.
 _CLEAR_LEAD, _FAINT_LEAD = 25.0, 2.0
-# Photos are related if one plane explains this many matches.
-_RELATED = 30
+# Photos are related if one plane explains this many matches, and this share of those 4 to 12 cells apart move together.
+_RELATED, _COHERENT = 25, 0.5
+_BEYOND_DOUBT = 250
 # In the network's pixels: how far a match may lie from a plane.
 _FLAT = 4.0
 _MOST_PLANES = 3
+# What is left of a pair that does not convince: too few to be taken for a match.
 _FEWEST = 14
 
 
-class _Pass(NamedTuple):
-    found: Matches  # in the fitted pixels
-    H_0to1: Matrix3 | None  # its main plane
-    on_plane: Bool[np.ndarray, " n"]
+class _Pass:
+    def __init__(self, found: Matches) -> None:
+        self.found = found  # in the fitted pixels
+        # Its main plane.
+        self.H_0to1, self.on_plane = fit_plane(found.keypoints0, found.keypoints1, _FLAT)
+        self.support = int(self.on_plane.sum())
 
-    @classmethod
-    def of(cls, found: Matches) -> "_Pass":
-        return cls(found, *fit_plane(found.keypoints0, found.keypoints1, _FLAT))
-
-    @property
-    def support(self) -> int:
-        return int(self.on_plane.sum())
+    @cached_property
+    def convinces(self) -> bool:
+        """Unrelated photos can share small things, such as words, but each of those has moved its own way."""
+        if self.H_0to1 is None or not _RELATED <= self.support < _BEYOND_DOUBT:
+            return self.support >= _BEYOND_DOUBT
+        points0, points1 = self.found.keypoints0, self.found.keypoints1
+        left = points1 @ np.linalg.inv(jacobian(self.H_0to1, points0[self.on_plane].mean(axis=0))).T - points0
+        i, j = np.random.default_rng(0).integers(len(points0), size=(2, 20000))
+        distance, slip = (np.linalg.norm(x[i] - x[j], axis=1) for x in (points0, left))
+        near = (distance > 4 * CELL) & (distance < 12 * CELL)
+        return bool((near & (slip < 0.3 * distance + _FLAT)).sum() > _COHERENT * near.sum())
 
 
 class Search:
@@ -50,23 +56,23 @@ class Search:
         self._engine, self._fitted, self._cache = engine, (fitted0, fitted1), FeatureCache(2**30)
 
     def improve(self, first: Matches) -> Matches:
-        best = _Pass.of(first)
+        best = _Pass(first)
         if self._is_easy(best) or min(np.ptp(fitted.pixels) for fitted in self._fitted) < 1e-5:
             return first
         passes, H = [best], self._best_lead(best)
         for _ in range(2):
             if H is None:
                 break
-            passes.append(again := _Pass.of(self._match_through(H)))
-            grew = again.support > 1.3 * best.support and again.support >= _RELATED / 2
-            best = again if again.support > 0.8 * best.support else best
+            passes.append(again := _Pass(self._match_through(H)))
+            grew = again.support > 1.3 * best.support and again.convinces
+            best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
-        if best.support < _RELATED:
+        if not best.convinces:
             return first.best(_FEWEST)
         return self._merged(best, passes)
 
     def _is_easy(self, first: _Pass) -> bool:
-        if first.H_0to1 is None or first.support < _RELATED:
+        if first.H_0to1 is None or not first.convinces:
             return False
         (height, width), points = self._fitted[0].pixels.shape, first.found.keypoints0[first.on_plane]
         cells = CELL * np.argwhere(np.ones((height // CELL, width // CELL)))[:, ::-1]
@@ -77,9 +83,13 @@ class Search:
         return len(first.found) > max(_EASY * len(cells), _EASY_SHARE * shared) and alike
 
     def _best_lead(self, first: _Pass) -> Matrix3 | None:
-        if first.support >= 5 * _RELATED:
+        if first.support >= 3 * _RELATED and first.convinces:
             return first.H_0to1
-        leads = [probes.Lead(first.H_0to1, first.support / 8)] if first.H_0to1 is not None else []
+        leads = (
+            [probes.Lead(first.H_0to1, first.support / (4 if first.convinces else 10))]
+            if first.H_0to1 is not None
+            else []
+        )
         for batch in probes.rounds(*self._fitted):
             leads += probes.follow(self._engine, batch, self._cache)
             if any(lead.strength > _CLEAR_LEAD for lead in leads):
@@ -124,23 +134,27 @@ class Search:
         for other in passes:
             if other is not best:
                 merged = _extended(merged, other.found)
-        planes = [best.H_0to1]
-        while len(planes) < _MOST_PLANES:
+        planes = [] if best.H_0to1 is None else [best.H_0to1]
+        while 0 < len(planes) < _MOST_PLANES:
             apart = merged
             for H in planes:
                 apart = apart[np.linalg.norm(transform(H, apart.keypoints0) - apart.keypoints1, axis=1) > 3 * CELL]
-            plane = _Pass.of(apart)
-            if plane.H_0to1 is None or plane.support < _RELATED or not any(_tilted(H, plane) for H in planes):
+            plane = _Pass(apart)
+            if (
+                plane.H_0to1 is None
+                or plane.support < _RELATED
+                or not all(_tilted(H, plane.H_0to1, apart[plane.on_plane]) for H in planes)
+            ):
                 break
             planes.append(plane.H_0to1)
             merged = _extended(merged, self._match_through(plane.H_0to1))
         return merged
 
 
-def _tilted(H: Matrix3, plane: _Pass) -> bool:
+def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:
     """Whether `plane` still looks distorted once `H` is taken out. A mere shift the network handles by itself."""
-    centre = plane.found.keypoints0[plane.on_plane].mean(axis=0)
-    left = np.linalg.solve(jacobian(H, centre), jacobian(plane.H_0to1, centre))
+    centre = on_plane.keypoints0.mean(axis=0)
+    left = np.linalg.solve(jacobian(H, centre), jacobian(plane, centre))
     return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
 
 
@@ -151,4 +165,4 @@ def _extended(kept: Matches, more: Matches) -> Matches:
     ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
     apart = np.min([KDTree(old).query(new)[0] for old, new in ends], axis=0)
     both = joined([kept, more[apart > 0.75 * CELL]])
-    return both[verify(both, "fundamental", 2.0)[1] | (np.arange(len(both)) < len(kept))]
+    return both[verify(both, "fundamental", 2.0, tries=500)[1] | (np.arange(len(both)) < len(kept))]

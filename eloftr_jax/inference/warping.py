@@ -57,13 +57,15 @@ def view(image: Grey, to_image: Matrix3, size: Size, focus: np.ndarray | None = 
     return np.clip(resize(picture, size), 0, 1)
 
 
-def fit_plane(points0: Points, points1: Points, tolerance: float) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
+def fit_plane(
+    points0: Points, points1: Points, tolerance: float, tries: int = 1000
+) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
     """A homography if the points call for one, or else an affine map, and its inliers. Never a mirror."""
     best, support = None, np.zeros(len(points0), bool)
     if len(points0) < 6:
         return best, support
-    affine = cv2.estimateAffine2D(points0, points1, None, cv2.RANSAC, tolerance, 1000)[0]
-    full = cv2.findHomography(points0, points1, cv2.USAC_DEFAULT, tolerance, maxIters=1000)[0]
+    affine = cv2.estimateAffine2D(points0, points1, None, cv2.RANSAC, tolerance, tries)[0]
+    full = cv2.findHomography(points0, points1, cv2.USAC_DEFAULT, tolerance, maxIters=tries)[0]
     # Two more degrees of freedom must earn their keep, since they extrapolate wildly.
     for H, handicap in ((affine if affine is None else np.vstack([affine, [0, 0, 1]]), 0), (full, 4)):
         if H is None or not np.isfinite(H).all():

@@ -1,6 +1,7 @@
 """The transformer: self- and cross-attention between aggregated tokens, with 2D rotary positions."""
 
 from functools import partial
+from itertools import chain
 
 import flax.linen as nn
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
-from eloftr_jax.model.stacking import repeat
+from eloftr_jax.model.stacking import rematerialised, scan_attention, scans
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
@@ -66,14 +67,17 @@ class Transformer(nn.Module):
     def __call__(
         self, x0: Cells, x1: Cells, extent0: Extent, extent1: Extent, position_scale: Float[Array, " b"] | None
     ) -> tuple[Cells, Cells]:
-        def self_then_cross(x: tuple[Cells, Cells], own: nn.Module, cross: nn.Module) -> tuple[Cells, Cells]:
-            x0 = own(x[0], x[0], extent0, extent0, position_scale)
-            x1 = own(x[1], x[1], extent1, extent1, position_scale)
+        names = [(f"self{index}", f"cross{index}") for index in range(self.config.layers)]
+        side0, side1 = (x0, extent0), (x1, extent1)
+        if scans(self, len(names)) and jax.tree.map(jnp.shape, side0) == jax.tree.map(jnp.shape, side1):
+            return scan_attention(self, self.layer, list(chain(*names)), (side0, side1), position_scale)
+        for pair in names:
+            own, cross = (rematerialised(self.layer, self.mode)(self.config, name=name) for name in pair)
+            x0 = own(x0, x0, extent0, extent0, position_scale)
+            x1 = own(x1, x1, extent1, extent1, position_scale)
             x0 = cross(x0, x1, extent0, extent1, None)
-            return x0, cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
-
-        names = [[f"self{index}", f"cross{index}"] for index in range(self.config.layers)]
-        return repeat(self, self.layer, (self.config,), names, self_then_cross, (x0, x1))
+            x1 = cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
+        return x0, x1
 
 
 def depthwise(owner: nn.Module, name: str, x: Cells, side: int) -> Tokens:

@@ -52,8 +52,6 @@ class Backbone(nn.Module):
             extent = padding.shrink(extent, stride)
             first, *others = (f"stage{stage}_block{index}" for index in range(self.config.blocks[stage]))
             x = block(width, stride, *form, name=first)(x, extent)
-            x = repeat(
-                self, self.block, (width, 1, *form), [[name] for name in others], lambda x, b, e=extent: b(x, e), x
-            )
+            x = repeat(self, self.block, (width, 1, *form), others, x, extent)
             stages.append(x)
         return Pyramid(stages[1], stages[2], stages[3], size, widen(image) if self.config.align else None)

@@ -19,11 +19,16 @@ def take(x: Array, index: Int[Array, "b k"]) -> Array:
 
 
 def selected_first(selected: Bool[Array, "b n"]) -> Int[Array, "b n"]:
-    """The order that moves selected slots to the front, and no more. TensorRT could not sort this many."""
+    """The order that moves selected slots to the front, and changes nothing else."""
+    # TensorRT cannot sort this many, and has running sums of floats only.
     batch, n = selected.shape
-    before, slot = jnp.cumsum(selected, axis=1, dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+    before, slot = jnp.cumsum(selected, axis=1, dtype=jnp.float32).astype(jnp.int32), jnp.arange(n, dtype=jnp.int32)
     place = jnp.where(selected, before - 1, before[:, -1:] + slot - before) + n * jnp.arange(batch)[:, None]
-    order = jnp.zeros(batch * n, jnp.int32).at[place.ravel()].set(jnp.tile(slot, batch), unique_indices=True)
+    order = (
+        jnp.zeros(batch * n, jnp.int32)
+        .at[place.ravel()]
+        .set(jnp.tile(slot, batch), unique_indices=True, mode="promise_in_bounds")
+    )
     return order.reshape(batch, n)
 
 

@@ -1,8 +1,10 @@
-"""Hints to XLA's CPU compiler. None changes a value."""
+"""Hints to XLA's compilers. None changes a value."""
 
 from typing import Any
 
 import jax
+
+from eloftr_jax.ops.cpu import route
 
 
 def options() -> dict[str, Any]:
@@ -13,3 +15,8 @@ def options() -> dict[str, Any]:
 def hasty() -> dict[str, Any]:
     """For an outermost `jax.jit` that runs once: on a CPU, quicker to compile and slower to run."""
     return {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
+
+
+def wants_loops() -> bool:
+    """Whether equal layers should be scanned to save compiling. A call of a CPU kernel costs next to none."""
+    return not route.available()

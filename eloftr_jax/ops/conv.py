@@ -48,6 +48,8 @@ def by_columns(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stri
         dimension_numbers=("HWNC", "HWIO", "HWNC"),
         precision=for_features(x.dtype),
     )
+    if len(x) > 1:  # As in training: a few percent slower, and a third as many convolutions to compile.
+        return down(jnp.concatenate(columns, axis=-1), kernel.reshape(1, 3, 3 * channels, -1))
     left, centre, right = (down(part, kernel[None, :, j]) for j, part in enumerate(columns))
     return left + centre + right
 

@@ -60,7 +60,11 @@ def match_grid(
     size = len(points) * rows * columns
     flat = (index + rows * columns * jnp.arange(len(points))[:, None]).ravel()
     flat = jnp.where(weight.ravel() > 0, flat, size + jnp.arange(len(flat)))
-    grid = jnp.zeros((size + len(flat), 5), entries.dtype).at[flat].set(entries, unique_indices=True)
+    grid = (
+        jnp.zeros((size + len(flat), 5), entries.dtype)
+        .at[flat]
+        .set(entries, unique_indices=True, mode="promise_in_bounds")
+    )
     return grid[:size].reshape(-1, rows, columns, 5), index
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import widen
-from eloftr_jax.ops.resize import upsample
+from eloftr_jax.ops.resize import by_matrices
 
 _BLOCK = 8
 # Contrast below this is mostly noise, and is not amplified to full strength.
@@ -24,8 +24,9 @@ def local_contrast(image: Float[Array, "b h w 1"], size: Extent) -> Float[Array,
         return x[:, :, :-2] + 2 * x[:, :, 1:-1] + x[:, :, 2:]
 
     def surroundings(x: Float[Array, "b h w 1"]) -> Float[Array, "b h w 1"]:
-        blocks = x.reshape(len(x), -1, _BLOCK, x.shape[2] // _BLOCK, _BLOCK, 1).mean(axis=(2, 4))
-        return upsample(box(blocks) / jnp.maximum(box(jnp.ones_like(blocks)), 1), extent, factor=_BLOCK)
+        blocks = x.reshape(len(x), -1, _BLOCK, x.shape[2]).mean(axis=2)
+        blocks = blocks.reshape(len(x), blocks.shape[1], -1, _BLOCK).mean(axis=3, keepdims=True)
+        return by_matrices(box(blocks) / jnp.maximum(box(jnp.ones_like(blocks)), 1), extent, factor=_BLOCK)
 
     detail = image - surroundings(image)
     return detail * jax.lax.rsqrt(surroundings(jnp.square(detail)) + _NOISE**2)

@@ -24,6 +24,11 @@ def bilinear_weights(
 @routed(linear.upsample, linear.upsample_jvp, linear.upsample_transpose)
 def upsample(x: Float[Array, "b h w c"], extent: Extent, *, factor: int) -> Float[Array, "b fh fw c"]:
     """`extent` is that of `x`. The result's padding is zero."""
+    return by_matrices(x, extent, factor)
+
+
+def by_matrices(x: Float[Array, "b h w c"], extent: Extent, factor: int) -> Float[Array, "b fh fw c"]:
+    """`upsample` without the CPU's kernel, which is made for many channels."""
 
     def matrix(axis: int) -> Float[Array, "*b target source"]:
         n = x.shape[axis]

@@ -1,4 +1,4 @@
-"""Everything that a training run can be told. The defaults are the authors' recipe."""
+"""Everything that a training run can be told. The losses' and the optimiser's defaults are the authors'."""
 
 from dataclasses import dataclass
 from typing import Literal

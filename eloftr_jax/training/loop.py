@@ -2,18 +2,15 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 import jax
-import numpy as np
-import optax
 import yaml
 from flax import jax_utils
 
 from eloftr_jax.data.loader import host_batches, pair_stream
-from eloftr_jax.data.pair import Pair
 from eloftr_jax.errors import InputError
 from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import PathLike, write_text
@@ -21,12 +18,11 @@ from eloftr_jax.io.locations import locate
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.training.checkpoints import Checkpoints
 from eloftr_jax.training.config import TrainConfig
-from eloftr_jax.training.losses import Metrics
 from eloftr_jax.training.monitor import Monitor
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.report import Report
 from eloftr_jax.training.setup import open_data, starting_state
-from eloftr_jax.training.step import AXIS, TrainState, train_step
+from eloftr_jax.training.step import AXIS, parallel_step
 from eloftr_jax.training.validation import validate
 from eloftr_jax.weights.native import save_weights
 
@@ -54,7 +50,7 @@ def train(config: TrainConfig, workdir: PathLike) -> Path | None:
             stream, config.batch_size, steps, jax.process_index(), jax.process_count(), config.data.threads
         )
         update, state = (
-            _parallel_step(config, optimizer, schedule, source.padded),
+            parallel_step(config, optimizer, schedule, source.padded),
             jax_utils.replicate(start, axis_name=AXIS),
         )
         with closing(Report(workdir, steps, hosts.is_first())) as report, closing(iter(batches)) as loader:
@@ -85,29 +81,6 @@ def train(config: TrainConfig, workdir: PathLike) -> Path | None:
             save_weights(hosts.local_copy(state.weights), workdir / "weights.safetensors")
         hosts.wait_for_all("finished")
     return workdir / "weights.safetensors"
-
-
-def _parallel_step(
-    config: TrainConfig, optimizer: optax.GradientTransformation, schedule: optax.Schedule, padded: bool
-) -> Callable[[TrainState, Pair, bool], tuple[TrainState, Metrics]]:
-    def on_device(state: TrainState, batch: Pair, stop: jax.Array) -> tuple[TrainState, Metrics]:
-        state, metrics = train_step(state, batch, config=config, optimizer=optimizer, padded=padded)
-        # The wish to stop rides along, so that all hosts act on it at the same step.
-        counts = {
-            "learning_rate": schedule(state.step - 1),
-            "skipped": state.skipped,
-            "skipped_in_a_row": state.skipped_in_a_row,
-            "stop": jax.lax.psum(stop, AXIS),
-        }
-        return state, metrics | counts
-
-    mapped, devices = jax.pmap(on_device, AXIS, donate_argnums=0), jax.local_device_count()
-
-    def split(x: np.ndarray) -> np.ndarray:
-        """Each part of an accumulated batch holds the same pairs on any number of devices."""
-        return x.reshape(config.accumulate, devices, -1, *x.shape[1:]).swapaxes(0, 1)
-
-    return lambda state, batch, stop: mapped(state, jax.tree.map(split, batch), np.full(devices, stop, np.int32))
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """One update, as a pure function that runs on each device."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import struct
 from jaxtyping import Array, Int
@@ -58,3 +60,28 @@ def train_step(
     weights, optimizer_state = optax.tree.where(finite, (weights, optimizer_state), (state.weights, state.optimizer))
     in_a_row = jnp.where(finite, 0, state.skipped_in_a_row + 1)
     return TrainState(weights, optimizer_state, state.step + 1, state.skipped + ~finite, in_a_row), metrics
+
+
+def parallel_step(
+    config: TrainConfig, optimizer: optax.GradientTransformation, schedule: optax.Schedule, padded: bool
+) -> Callable[[TrainState, Pair, bool], tuple[TrainState, Metrics]]:
+    """`train_step` on all devices. It takes this host's part of the batch, and whether this host wants to stop."""
+
+    def on_device(state: TrainState, batch: Pair, stop: jax.Array) -> tuple[TrainState, Metrics]:
+        state, metrics = train_step(state, batch, config=config, optimizer=optimizer, padded=padded)
+        # The wish to stop rides along, so that all hosts act on it at the same step.
+        counts = {
+            "learning_rate": schedule(state.step - 1),
+            "skipped": state.skipped,
+            "skipped_in_a_row": state.skipped_in_a_row,
+            "stop": jax.lax.psum(stop, AXIS),
+        }
+        return state, metrics | counts
+
+    mapped, devices = jax.pmap(on_device, AXIS, donate_argnums=0), jax.local_device_count()
+
+    def split(x: np.ndarray) -> np.ndarray:
+        """Each part of an accumulated batch holds the same pairs on any number of devices."""
+        return x.reshape(config.accumulate, devices, -1, *x.shape[1:]).swapaxes(0, 1)
+
+    return lambda state, batch, stop: mapped(state, jax.tree.map(split, batch), np.full(devices, stop, np.int32))

@@ -28,7 +28,7 @@ def main() -> None:
     warnings.simplefilter("ignore")  # The peers warn about CUDA and tracing on every call.
 
     weights = None if args.bundled else seeded_weights(ModelConfig())
-    field: dict[str, rivals.Rival] = {"eloftr-jax": Matcher(weights, max_size=max(args.size)).match}
+    field: dict[str, rivals.Rival] = {"eloftr-jax": Matcher(weights, max_size=max(args.size), search=False).match}
     if weights is None:
         field |= {"XFeat + LighterGlue": rivals.xfeat(lighterglue=True), "XFeat": rivals.xfeat(lighterglue=False)}
     else:

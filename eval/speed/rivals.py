@@ -7,13 +7,18 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import jax
 import numpy as np
 import torch
 
 from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.io.images import Grey, to_bytes
-from eloftr_jax.matches import Matches
+from eloftr_jax.matches import Matches, without_padding
+from eloftr_jax.model import functional
 from eloftr_jax.model.functional import Weights
+from eloftr_jax.ops import compiler
+from eloftr_jax.ops.cpu import route
+from eloftr_jax.weights.fusion import fuse
 from eloftr_jax.weights.huggingface import write_huggingface
 from eval.reference import build_reference, reference_matches
 
@@ -57,9 +62,8 @@ def transformers_port(weights: Weights, size: tuple[int, int]) -> Rival:
     return match
 
 
-def onnx_runtime(weights: Weights, size: tuple[int, int]) -> Rival:
+def _authors_onnx(weights: Weights, size: tuple[int, int]) -> bytes:
     """The authors' model through PyTorch's exporter."""
-    import onnxruntime
 
     def fix_sizes(module: object, inputs: tuple[Any, ...]) -> None:
         """Tracing turns sizes into tensors, which `unfold` refuses."""
@@ -85,8 +89,37 @@ def onnx_runtime(weights: Weights, size: tuple[int, int]) -> Rival:
         torch.onnx.export(
             Pairwise().eval(), (image, image.clone()), f"{scratch}/m.onnx", input_names=["a", "b"], dynamo=False
         )
-        session = onnxruntime.InferenceSession(f"{scratch}/m.onnx", providers=["CPUExecutionProvider"])
+        return Path(scratch, "m.onnx").read_bytes()
+
+
+def onnx_runtime(weights: Weights, size: tuple[int, int]) -> Rival:
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(_authors_onnx(weights, size), providers=["CPUExecutionProvider"])
     return lambda a, b: Matches(*session.run(None, {"a": a[None, None], "b": b[None, None]}))
+
+
+def open_vino(weights: Weights, size: tuple[int, int]) -> Rival:
+    """Install it with `pip install --no-deps openvino`, which leaves out its telemetry."""
+    import openvino
+
+    core = openvino.Core()
+    model = core.compile_model(
+        core.read_model(_authors_onnx(weights, size)), "CPU", {"INFERENCE_PRECISION_HINT": "f32"}
+    )
+    return lambda a, b: Matches(*model([a[None, None], b[None, None]]).to_tuple())
+
+
+def without_kernels(weights: Weights, size: tuple[int, int]) -> Rival:
+    """Ours, as it runs where the kernels could not be built."""
+
+    @jax.jit(compiler_options=compiler.options())
+    def plain(weights: Weights, image0: jax.Array, image1: jax.Array) -> Any:
+        with route.switched_off():
+            return functional.match(weights, image0[None], image1[None])
+
+    placed = jax.device_put(fuse(weights))
+    return lambda a, b: without_padding(plain(placed, a, b), 0)
 
 
 SAME_NETWORK = {
@@ -95,6 +128,8 @@ SAME_NETWORK = {
     "torch.compile": compiled,
     "transformers": transformers_port,
     "onnxruntime": onnx_runtime,
+    "openvino": open_vino,
+    "no-kernels": without_kernels,
 }
 
 

@@ -3,15 +3,14 @@
 python -m eval.speed.training_step
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 import torch
-from eloftr_jax.ops.conv_gradient import conv_for_training
 
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.loader import stack
@@ -20,7 +19,6 @@ from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.model.config import ModelConfig
-from eloftr_jax.ops.conv import native
 from eloftr_jax.training.losses import loss
 from eloftr_jax.weights.load import load_weights
 from eval.speed.timing import turn_about
@@ -30,9 +28,10 @@ LAYERS = (128, 32), (64, 64), (32, 128), (32, 256)
 TURNS = 5
 
 
-def compiled(function: Callable[..., Any], *inputs: Any) -> Callable[[], Any]:
+def compiled(function: Callable[..., Any], *inputs: Any, plain: bool = False) -> Callable[[], Any]:
     inputs = jax.device_put(inputs)
-    program = jax.jit(function).lower(*inputs).compile()
+    with route.switched_off() if plain else contextlib.nullcontext():
+        program = jax.jit(function).lower(*inputs).compile()
     return lambda: jax.block_until_ready(program(*inputs))
 
 
@@ -42,15 +41,15 @@ def layer_rates(side: int, channels: int) -> list[float]:
     x, dy = rng.standard_normal((2, 4, side, side, channels), np.float32)
     kernel = rng.standard_normal((3, 3, channels, channels), np.float32)
 
-    def with_gradients(conv: Callable[..., Any], x: jax.Array, kernel: jax.Array, dy: jax.Array) -> Any:
-        y, pull_back = jax.vjp(lambda x, kernel: conv(x, kernel, 1), x, kernel)
+    def with_gradients(x: jax.Array, kernel: jax.Array, dy: jax.Array) -> Any:
+        y, pull_back = jax.vjp(lambda x, kernel: conv(x, kernel, None, None, stride=1, slope=1.0), x, kernel)
         return y, pull_back(dy)
 
     inputs = [torch.tensor(a, requires_grad=True) for a in (x.transpose(0, 3, 1, 2), kernel.T.copy())]
     cotangent = torch.tensor(dy.transpose(0, 3, 1, 2))
     rivals = {
-        "ours": compiled(partial(with_gradients, conv_for_training), x, kernel, dy),
-        "xla": compiled(partial(with_gradients, native), x, kernel, dy),
+        "ours": compiled(with_gradients, x, kernel, dy),
+        "xla": compiled(with_gradients, x, kernel, dy, plain=True),
         "torch": lambda: torch.autograd.grad(torch.conv2d(inputs[0], inputs[1], padding=1), inputs, cotangent),
     }
     return [54e-9 * x.size * channels / seconds for seconds, _ in turn_about(rivals, lambda _: (), TURNS).values()]
@@ -61,10 +60,8 @@ def step_seconds(bundled: bool) -> list[float]:
     weights, photo = load_weights() if bundled else seeded_weights(ModelConfig()), to_bytes(shifted_pair(640, 480)[0])
     rng = np.random.default_rng(0)
     batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), (256, 256), rng) for _ in range(2)])
-    rivals = {}
-    for name, conv in (("ours", conv_for_training), ("xla", native)):
-        with mock.patch("eloftr_jax.model.layers.conv_for_training", conv):
-            rivals[name] = compiled(jax.grad(partial(loss, padded=False), has_aux=True), weights, batch)
+    gradient = jax.grad(partial(loss, padded=False), has_aux=True)
+    rivals = {name: compiled(gradient, weights, batch, plain=name == "xla") for name in ("ours", "xla")}
     return [seconds for seconds, _ in turn_about(rivals, lambda _: (), TURNS).values()]
 
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from eloftr_jax import InputError, Matcher, ModelConfig, functional
 from eloftr_jax.alignment.stage import align_matches
 from eloftr_jax.ops.geometry import transform, translation, turn
-from eloftr_jax.ops.neighbours import fit_affine, match_grid, neighbourhood
-from eloftr_jax.ops.patches import Surface
+from eloftr_jax.ops.neighbours import fit_affine, match_grid
 from tests.helpers import SIZE, grey_pair
 
 IMAGE = grey_pair()[0] / np.float32(255)
@@ -33,13 +32,13 @@ def warped(H):
 @jax.jit
 def fitted(points):
     grid, index = match_grid(points[None], jnp.ones((1, len(points))), (SIZE[1] // 8, SIZE[0] // 8))
-    return fit_affine(neighbourhood(grid[0], index[0]), None, (16, 8, 5))
+    return [x[0] for x in fit_affine(grid, index, None, tolerances=(16, 8, 5))]
 
 
 @jax.jit
 def aligned(image0, image1, points):
-    surfaces = (jax.vmap(Surface.of)(image[None], jnp.array([image.shape])) for image in (image0, image1))
-    return [x[0] for x in align_matches(*surfaces, points[None], jnp.ones((1, len(points)), bool))]
+    images, sizes = (image0[None], image1[None]), (jnp.array([image0.shape]), jnp.array([image1.shape]))
+    return [x[0] for x in align_matches(images, sizes, points[None], jnp.ones((1, len(points)), bool))]
 
 
 @given(**maps)
@@ -48,7 +47,7 @@ def test_neighbours_give_the_map_and_expose_outliers(degrees, zoom, squeeze):
     wrong = rng.random(len(CELLS)) < 0.4
     points1 = np.where(wrong[:, None], rng.random(CELLS.shape) * SIZE, transform(H, CELLS))
     affine, support = fitted(np.hstack([CELLS, points1]))
-    assert np.median(np.abs(np.hstack(affine)[~wrong] - H[:2, :2].ravel()), axis=0).max() < 0.01
+    assert np.median(np.abs(affine[~wrong] - H[:2, :2].ravel()), axis=0).max() < 0.01
     assert np.mean(support[~wrong] > 15) > 0.95
     assert np.mean(support[wrong] > 15) < 0.03
 
@@ -86,9 +85,11 @@ def test_derivatives_agree_with_finite_differences():
             assert np.linalg.norm(tangent - (a - b) / 2e-9) < 0.01 * np.linalg.norm(tangent)
 
 
-def test_it_gives_the_bundled_model_more_and_better_matches(matcher):
+def test_it_gives_the_bundled_model_more_and_better_matches():
     H = about_the_centre(20, 1.4, 0.9)
-    with_it, without = (m.match(IMAGE, np.clip(warped(H), 0, 1)) for m in (matcher, Matcher(align=False)))
+    with_it, without = (
+        m.match(IMAGE, np.clip(warped(H), 0, 1)) for m in (Matcher(search=False), Matcher(align=False, search=False))
+    )
     better, worse = (np.linalg.norm(transform(H, m.keypoints0) - m.keypoints1, axis=1) for m in (with_it, without))
     assert np.sum(better < 1) > np.sum(worse < 1) > 50
     assert np.median(better) < 0.5 * np.median(worse)

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from eloftr_jax import save_weights
 from eloftr_jax.matches import Matches, agreement
@@ -22,11 +23,11 @@ np.savez("out.npz", **exported.call(*np.load("in.npy")))
 """
 
 
-def assert_the_matchers_result(out, matcher):
+def assert_the_matchers_result(out, matcher, image1=IMAGE1):
     assert sorted(out) == ["confidence", "keypoints0", "keypoints1", "valid"]
     found = Matches(out["keypoints0"][0], out["keypoints1"][0], out["confidence"][0])[out["valid"][0]]
     assert len(found) > 500
-    assert agreement(found, matcher.match(IMAGE0, IMAGE1)) >= 0.995
+    assert agreement(found, matcher.match(IMAGE0, image1)) >= 0.995
     assert not any(out[name][1].any() for name in out)
 
 
@@ -37,16 +38,63 @@ def test_the_artifact_runs_with_jax_alone(tmp_path, cli, matcher):
     assert_the_matchers_result(np.load(tmp_path / "out.npz"), matcher)
 
 
-def test_the_onnx_model_runs_in_onnx_runtime(tmp_path, matcher):
-    import onnxruntime
+# Those of TensorRT's operator table that we use.
+TENSORRT = {
+    *(
+        "Abs",
+        "Add",
+        "And",
+        "ArgMax",
+        "Cast",
+        "Clip",
+        "Concat",
+        "Conv",
+        "Cos",
+        "CumSum",
+        "Div",
+        "Einsum",
+        "Equal",
+        "Exp",
+    ),
+    *("Expand", "Floor", "Gather", "GatherND", "Gemm", "Greater", "GreaterOrEqual", "Identity", "Less", "LessOrEqual"),
+    *("Log", "MatMul", "Max", "Mean", "Min", "Mul", "Neg", "Not", "Or", "Pad", "Pow", "Range", "ReduceLogSumExp"),
+    *("ReduceMax", "ReduceMin", "ReduceProd", "ReduceSum", "ReduceSumSquare", "Relu", "Reshape", "ScatterND", "Shape"),
+    *("Sign", "Sin", "Slice", "Split", "Sqrt", "Squeeze", "Sub", "Tile", "Transpose", "Unsqueeze", "Where"),
+}
 
-    # In a process of its own, since the converter patches JAX.
-    finish(start("export", "--size", "320x256", "--batch", 2, "--format", "onnx", "-o", tmp_path / "model"))
-    session = onnxruntime.InferenceSession(tmp_path / "model", providers=["CPUExecutionProvider"])
-    values = session.run(None, dict(zip(("image0", "image1"), BATCH, strict=True)))
-    assert_the_matchers_result(
-        {output.name: x for output, x in zip(session.get_outputs(), values, strict=True)}, matcher
-    )
+
+@pytest.fixture(scope="module")
+def onnx_file(tmp_path_factory):
+    """In a process of its own, since the converter patches JAX."""
+    pytest.importorskip("jax2onnx")
+    path = tmp_path_factory.mktemp("onnx") / "model.onnx"
+    printed = finish(start("export", "--size", "320x256", "--size1", "288x224", "--channel", "--batch", 2, "-o", path))
+    assert printed == f"Wrote {path}\n"
+    return path
+
+
+@pytest.mark.parametrize("runtime", ["onnxruntime", "openvino"])
+def test_the_onnx_model_takes_the_authors_input_in_two_sizes(onnx_file, matcher, runtime):
+    library, names = pytest.importorskip(runtime), ("keypoints0", "keypoints1", "confidence", "valid")
+    inputs = {"image0": BATCH[0][:, None], "image1": BATCH[1][:, None, :224, :288].copy()}
+    if runtime == "openvino":
+        results = library.Core().compile_model(onnx_file, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})(inputs)
+        values = [results[name] for name in names]
+    else:
+        values = library.InferenceSession(onnx_file, providers=["CPUExecutionProvider"]).run(names, inputs)
+    assert_the_matchers_result(dict(zip(names, values, strict=True)), matcher, IMAGE1[:224, :288])
+
+
+def test_the_onnx_graph_keeps_to_tensorrts_table(onnx_file):
+    import onnx
+
+    graph = onnx.load(onnx_file).graph
+    assert {node.op_type for node in graph.node} - TENSORRT == set()
+    for node in graph.node:
+        settings = {attribute.name: onnx.helper.get_attribute_value(attribute) for attribute in node.attribute}
+        assert settings.get("reduction", b"none") == b"none"
+        assert b"..." not in settings.get("equation", b"")
+        assert node.op_type != "CumSum" or node.input[1] in {constant.name for constant in graph.initializer}
 
 
 def test_the_benchmark_reports_every_stage(tmp_path, cli, tiny_weights):
@@ -68,4 +116,8 @@ def test_the_benchmark_reports_every_stage(tmp_path, cli, tiny_weights):
     assert len(results["stages"]) == 6
     assert all(stage["stage"] in printed for stage in results["stages"])
     assert results["matches"] > 0
+    assert f"Route: {results['route']}" in printed
+    assert results["agreement_with_cpu"]["0.1 px"] > 0.9
+    assert results["training"]["ms_per_step"] > 0 < results["training"]["loss"]
+    assert results["versions"]["jax"]
     assert "JAX finds only cpu" in cli("benchmark", "--backend", "tpu", code=1)

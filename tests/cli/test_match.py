@@ -6,9 +6,11 @@ import sys
 import cv2
 import numpy as np
 import pytest
+import tifffile
 
+from eloftr_jax.io.decoding import read_raster
 from eloftr_jax.matches import load_matches
-from tests.helpers import as_shipped, assert_same, finish, grey_pair, start
+from tests.helpers import ROOT, SHIFT, SIZE, as_shipped, assert_same, finish, grey_pair, photo, start
 
 
 @pytest.fixture
@@ -97,3 +99,42 @@ def test_help_does_not_import_jax():
     )
     assert "reconstruct" in result.stdout
     assert not re.search(r"\| +(jax|numpy)$", result.stderr, re.MULTILINE)
+
+
+def test_chosen_points_are_carried_over(files, cli):
+    (files / "points.csv").write_text("name;Y;X\ngear; 100 ; 150.5\noutside;-70;9\n")
+    assert "1 of 2 points found" in cli("match", "a.png", "b.png", "--points", "points.csv", "-o", "p.json")
+    saved = json.loads((files / "p.json").read_text())
+    assert (saved["valid"], saved["points1"][1]) == ([True, False], [None, None])
+    np.testing.assert_allclose(saved["points1"][0], np.add([150.5, 100], SHIFT), atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "gain"), [("w.png", np.uint16, 257), ("w.tif", np.float32, 0.5), ("w.jpg", np.uint8, 1)]
+)
+def test_the_warp_has_image_1s_colours_and_depth(files, cli, name, dtype, gain):
+    tifffile.imwrite("b.tif", photo(SIZE, *-SHIFT).astype(dtype) * dtype(gain), photometric="rgb")
+    cli("match", "a.png", "b.tif", "--warp", name, "--plot", "m.png")
+    warped = read_raster(name, "").pixels
+    assert (warped.dtype, warped.shape) == (dtype, photo().shape)
+    assert np.abs(warped / gain - photo())[:-10, 20:].mean() < 3
+    assert np.nan_to_num(warped[:, :8]).mean() < gain
+    assert np.ptp(cv2.imread("m.png")[-4:, -300:], axis=2).mean() > 10
+
+
+def test_a_warp_without_support_or_room_is_refused(files, cli):
+    assert "only 0 of 0 matches support a homography" in cli("match", "a.png", "blank.png", "--warp", "w.png", code=1)
+    tifffile.imwrite("deep.tif", grey_pair()[1].astype(np.uint16) * 257)
+    assert "use .tif" in cli("match", "a.png", "deep.tif", "--warp", "w.jpg", code=1)
+    assert not list(files.glob("w.*"))
+
+
+@pytest.mark.parametrize(
+    ("url", "message"), [("ftp://host/run", "unknown scheme ftp://"), ("az://box/run", "pip install adlfs")]
+)
+def test_a_url_that_cannot_work_is_refused_and_makes_no_folder(files, cli, monkeypatch, url, message):
+    monkeypatch.setitem(sys.modules, "adlfs", None)
+    before = set(files.iterdir())
+    assert message in cli("train", ROOT / "configs/smoke.yaml", "--workdir", url, code=1)
+    assert message in cli("match", "a.png", "b.png", "--weights", url, code=1)
+    assert set(files.iterdir()) == before

@@ -8,6 +8,7 @@ import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 
+from eloftr_jax.data.appearance import CHANGES
 from eloftr_jax.data.config import DataConfig, SyntheticConfig
 from eloftr_jax.data.loader import host_batches, pair_stream
 from eloftr_jax.data.sources import Source, make_source
@@ -66,3 +67,15 @@ def test_held_out_photos_are_never_read_for_training():
         )
         list(pair_stream(source, 1, 0)[: source.scenes])
         assert set(read) == expected
+
+
+@pytest.mark.parametrize("change", CHANGES, ids=lambda change: change.__name__)
+def test_changes_of_appearance_alter_the_picture_and_move_nothing(change):
+    image, rng = skimage.data.camera()[100:356, 100:356] / np.float32(255), np.random.default_rng(0)
+    changed = [np.clip(change(image, rng), 0, 1).astype(np.float32) for _ in range(8)]
+    assert np.mean([np.abs(x - image).mean() for x in changed]) > 0.003
+
+    def edges(x):
+        return np.hypot(cv2.Sobel(x, -1, 1, 0), cv2.Sobel(x, -1, 0, 1))
+
+    assert np.abs(cv2.phaseCorrelate(edges(image), sum(map(edges, changed)))[0]).max() < 0.3

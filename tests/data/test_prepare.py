@@ -1,5 +1,7 @@
 import io
+import os
 import pickle
+import shutil
 import socket
 import sys
 
@@ -10,12 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError
-from eloftr_jax.data import megadepth, scannet
-from eloftr_jax.data.config import DataConfig
+from eloftr_jax.data import megadepth, prepare, scannet, shards
+from eloftr_jax.data.config import DataConfig, SyntheticConfig
 from eloftr_jax.data.depth import unpack_depth
 from eloftr_jax.data.index_files import find_indexes
-from eloftr_jax.data.sources import make_source
-from eloftr_jax.data.store import Store, tfds
+from eloftr_jax.data.loader import pair_stream
+from eloftr_jax.data.sources import make_source, mixed
+from eloftr_jax.data.splits import split_of
+from eloftr_jax.data.store import Store, is_store, site_of, tfds
+from eloftr_jax.io.images import decode_grey
 from tests import scenery
 from tests.helpers import DATA, damaged, needs_data, photo, photometric_error
 
@@ -65,14 +70,88 @@ def test_float_depth_is_stored_exactly_and_overlap_filters_pairs(tmp_path, cli, 
         make_source(store, DataConfig(min_overlap=0.9), "all")
 
 
-def test_a_bad_file_is_named_and_nothing_is_left(tmp_path, cli, views):
+def test_bad_files_are_listed_and_cost_no_finished_work(tmp_path, cli, views, monkeypatch):
+    monkeypatch.setattr(shards, "RECORDS_PER_SHARD", 2)
     root = scenery.write_megadepth(views, tmp_path / "raw")
     command = "prepare", "megadepth", root, "--index", root / "index", "-o", tmp_path / "set"
+    image = (root / "sfm/images/2.jpg").rename(tmp_path / "2.jpg")
+    assert "2.jpg: no such file" in cli(*command, code=1)
+    assert not (tmp_path / "set").exists()
+    image.rename(root / "sfm/images/2.jpg")
     (root / "depths/3.h5").write_bytes(b"\x89HDF")
     assert "3.h5: not a 16-bit PNG" in cli(*command, code=1)
-    (root / "sfm/images/2.jpg").unlink()
-    assert "2.jpg: no such file" in cli(*command, code=1)
-    assert [path.name for path in tmp_path.iterdir()] == ["raw"]
+    assert not is_store(tmp_path / "set")
+
+    read = []
+    monkeypatch.setattr(prepare, "_record", lambda frame, _=prepare._record: read.append(frame.image.name) or _(frame))
+    assert "4 images and 3 pairs" in cli(*command, "--skip-bad")
+    assert sorted(read) == ["2.jpg", "3.jpg"]
+    assert "3.h5" in (tmp_path / "set/skipped.txt").read_text()
+    store = Store(tmp_path / "set")
+    names = {
+        tuple(store[row[end]]["name"][-5:-4] for end in ("view0", "view1")) for rows in store.scenes for row in rows
+    }
+    assert names == {(b"0", b"1"), (b"0", b"2"), (b"2", b"4")}
+
+
+def test_a_set_of_many_shards_keeps_few_files_open(tmp_path, monkeypatch):
+    monkeypatch.setattr(shards, "RECORDS_PER_SHARD", 1)
+    image = cv2.imencode(".png", photo((32, 32)))[1].tobytes()
+    shards.write_store(tmp_path / "set", list(map(str, range(300))), lambda i: {"name": str(i), "image": image}, None)
+    store, before = Store(tmp_path / "set"), len(os.listdir("/dev/fd"))
+    assert [int(store[i]["name"]) for i in range(300)] == list(range(300))
+    assert len(os.listdir("/dev/fd")) - before <= 64
+
+
+def test_whole_sites_are_held_out(tmp_path, cli, views):
+    root = scenery.write_megadepth(views, tmp_path / "raw")
+    shutil.copytree(root / "sfm", root / "other")
+    (root / "index/c.npz").write_bytes((root / "index/a.npz").read_bytes().replace(b"sfm/images/", b"other/imgs/"))
+    (root / "other/images").rename(root / "other/imgs")
+    cli("prepare", "megadepth", root, "--index", root / "index", "-o", tmp_path / "set")
+    assert split_of(Store(tmp_path / "set")).scenes == [0, 1]
+    assert {site_of(name) for name in ("0015_0.1_0.3", "0015_0.3_0.5", "scene0707_00", "scene0707_01")} == {
+        "0015",
+        "scene0707",
+    }
+
+
+def test_a_single_site_holds_out_views_and_sets_mix_by_weight(tmp_path, cli, views):
+    cli("prepare", "rgbd", scenery.write_rgbd(views, tmp_path / "raw"), "-o", tmp_path / "set")
+    store, rng, config = Store(tmp_path / "set"), np.random.default_rng(0), DataConfig(size=(64, 64))
+    sources = [make_source(store, config, part) for part in ("most", "held_out")]
+    trained, held = ({view.image.tobytes() for _ in range(20) for view in s.draw(0, rng)[:2]} for s in sources)
+    assert (len(trained), len(held), trained & held) == (3, 2, set())
+    both = mixed(sources, [3, 1])
+    assert 30 < sum(both.draw(0, rng).view0.image.tobytes() in held for _ in range(200)) < 70
+
+
+def test_harder_real_pairs_keep_their_truth(tmp_path, cli, views):
+    cli("prepare", "rgbd", scenery.write_rgbd(views, tmp_path / "raw"), "-o", tmp_path / "set")
+    config = DataConfig(size=(320, 256), augment=1, synthetic=SyntheticConfig(photometric=0, hard=1))
+    pairs = list(pair_stream(make_source(Store(tmp_path / "set"), config, "all"), 4, 0)[:4])
+    nudges = [(0, 0), (0.5, 0), (-0.5, 0), (0, 0.5), (0, -0.5)]
+    assert all(abs(pair.view0.K[1, 0]) > 0 for pair in pairs)
+    assert np.argmin([sum(photometric_error(pair, nudge) for pair in pairs) for nudge in nudges]) == 0
+
+
+@pytest.mark.parametrize("depth_maps", [False, True], ids=["from matches", "from COLMAP's maps"])
+def test_a_colmap_model_with_distortion_gives_true_depth(tmp_path, cli, views, depth_maps):
+    root = scenery.write_colmap(views, tmp_path / "raw", distortion=0.15, depth_maps=depth_maps)
+    assert "5 images and 10 pairs" in cli(
+        "prepare", "colmap", root / "sparse", "--images", root, "-o", tmp_path / "set"
+    )
+    record = Store(tmp_path / "set")[2]
+    depth, image = unpack_depth(record["depth"]), decode_grey(record["image"], "")
+    assert (depth > 0).mean() > 0.5
+    assert np.percentile(np.abs(depth / views[2].depth - 1)[depth > 0], 90) < 0.02
+    assert np.abs(image.astype(int) - views[2].image)[depth > 0].mean() < 4
+    np.testing.assert_allclose(record["K"], scenery.K, atol=1e-6)
+
+
+def test_a_set_is_written_to_a_bucket_and_read_from_it(tmp_path, cli, views, bucket):
+    cli("prepare", "rgbd", scenery.write_rgbd(views, tmp_path), "-o", "gs://bucket/set")
+    np.testing.assert_array_equal(decode_grey(Store("gs://bucket/set")[3]["image"], ""), views[3].image)
 
 
 def test_a_set_larger_than_the_tfds_shuffle_buffer_needs_no_tensorflow(tmp_path, cli, monkeypatch):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from eloftr_jax import ModelConfig, load_weights, save_weights
-from eloftr_jax.evaluation import tasks
-from eloftr_jax.evaluation.batches import BatchMatcher
+from eloftr_jax.evaluation import inputs, tasks
+from eloftr_jax.evaluation.estimators import estimate_pose
 from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
 from eloftr_jax.evaluation.report import results_table
+from eloftr_jax.io.files import read_text
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.matches import agreement
 from eloftr_jax.ops.geometry import translation, turn
 from tests import scenery
 from tests.helpers import DATA, SIZE, finish, needs_data, start_hosts
@@ -40,19 +40,6 @@ def test_pose(tmp_path, evaluate, pose_task, estimator):
     assert results["matches"]["min"] > 200
     assert results["settings"]["scoring"]["estimator"] == estimator
     assert all(cv2.imread(tmp_path / "out" / name) is not None for name in ("recall.png", "worst-1.png"))
-
-
-def test_an_accelerators_batches_give_the_same_matches(monkeypatch, views):
-    pairs = [
-        (views[i].image[:64, :96] / np.float32(255), views[i + 1].image[:96, :64] / np.float32(255)) for i in range(3)
-    ]
-    bucket, alone = ((96, 96), (96, 96)), BatchMatcher(load_weights(), "full", "float32", 2)
-    monkeypatch.setattr("jax.default_backend", lambda: "tpu")
-    batched = BatchMatcher(load_weights(), "full", "float32", 2)
-    assert (alone.size, batched.size) == (2, 4)
-    for pair, found in zip(pairs, batched.start(pairs, bucket)(), strict=True):
-        assert len(found) > 0
-        assert agreement(found, alone.start([pair], bucket)()[0]) == 1
 
 
 def test_results_do_not_depend_on_devices_or_hosts(tmp_path, evaluate, pose_task):
@@ -184,3 +171,41 @@ def test_the_real_indexes_give_1500_pairs_and_name_a_missing_image(tmp_path, cli
     assert len(pairs) == 1500
     np.testing.assert_allclose([np.linalg.det(pair.truth) for pair in pairs], 1, atol=1e-3)
     assert f"{pairs[0].shot0.path}: no such file" in cli("eval", task, "--images", tmp_path, "--index", index, code=1)
+
+
+def test_the_papers_protocols_are_the_authors(tmp_path):
+    protocols = {
+        task: read_settings(Protocol, PROTOCOLS / f"{task}.yaml") for task in ("megadepth", "scannet", "hpatches")
+    }
+    assert not any(p.matching.applied_to(ModelConfig(search=True), "full").search for p in protocols.values())
+    assert protocols["megadepth"].matching.applied_to(ModelConfig(), "opt").opt_threshold == 20
+    assert protocols["hpatches"].matching.applied_to(ModelConfig(), "full").threshold == 0.1
+    cv2.imwrite(tmp_path / "a.png", np.zeros((1063, 1600), np.uint8))
+    shot = tasks.Shot(tmp_path / "a.png")
+    planned = inputs.plan(shot, protocols["megadepth"].resize)
+    assert inputs.load_fitted(shot, planned).pixels.shape == planned.network_shape(0) == (760, 1152)
+
+
+def test_points_beyond_fifty_baselines_give_no_pose():
+    rng, K = np.random.default_rng(0), np.diag([1e4, 1e4, 1])
+    for distance, solved in ((10, True), (200, False)):
+        xyz = distance * rng.uniform([-0.5, -0.5, 1], [0.5, 0.5, 2], (200, 3))
+        points0, points1 = (1e4 * x[:, :2] / x[:, 2:] for x in (xyz, xyz + np.array([1, 0, 0])))
+        assert (estimate_pose(points0, points1, K, K, "ransac", 0.5) is not None) == solved
+
+
+def test_megadepth_v1s_layout_is_found_and_its_sizes_are_checked(tmp_path, cli, views):
+    root = scenery.write_megadepth(views, tmp_path / "raw")
+    (root / "sfm/images").rename(root / "imgs")
+    assert {pair.shot0.path.parent.name for pair in tasks.megadepth_pairs(root / "index", root)} == {"imgs"}
+    cv2.imwrite(root / "imgs/2.jpg", cv2.resize(views[2].image, (400, 320)))
+    printed = cli("eval", "megadepth", "--images", root, "--index", root / "index", "-o", tmp_path / "out", code=1)
+    assert "2.jpg: the image is 400x320, but its K is for about 319x255" in printed
+    printed = cli("prepare", "megadepth", root, "--index", root / "index", "-o", tmp_path / "set", code=1)
+    assert "2.jpg: the image is 400x320, but its depth map is 320x256" in printed
+
+
+def test_outputs_go_to_a_bucket_and_resume_from_it(cli, pose_task, bucket):
+    for cached in (0, 5):
+        cli("eval", *pose_task, "-o", "gs://bucket/out")
+        assert json.loads(read_text("gs://bucket/out/results.json"))["time"]["cached_pairs"] == cached

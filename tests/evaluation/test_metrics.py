@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax.evaluation.batches import choose_buckets
 from eloftr_jax.evaluation.estimators import estimate_homography, estimate_pose
 from eloftr_jax.evaluation.metrics import auc, corner_error, epipolar_errors, pose_error
+from eloftr_jax.inference.buckets import choose_buckets
 from eloftr_jax.ops.geometry import move, pose, rotation_angle, transform, translation, turn
 from tests.scenery import K
 

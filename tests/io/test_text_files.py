@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from eloftr_jax import InputError
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.io.tables import read_matrix, read_pairs
+from eloftr_jax.io.tables import read_matrix, read_pairs, read_points
 from eloftr_jax.training.config import TrainConfig
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])
@@ -80,3 +80,50 @@ def test_bad_settings_name_the_key(path, text, overrides, message):
     path.write_text(text)
     with pytest.raises(InputError, match=message):
         read_settings(TrainConfig, path, overrides)
+
+
+@given(
+    encoding=ENCODINGS,
+    end=LINE_ENDS,
+    mark=st.sampled_from([",", ";", "\t"]),
+    pad=st.sampled_from(["{}", " {}", "{} ", " {} "]),
+    header=st.booleans(),
+    before=st.booleans(),
+    after=st.booleans(),
+)
+def test_spreadsheets_need_no_quotes(path, encoding, end, mark, pad, header, before, after):
+    rows = [["No", "First image", "Second image", "Note"]] * header + [
+        ["1", "IMG 1.png", "b c.JPG", "a bit dark"],
+        ["2", "d.png", "e.png", "0.5"],
+    ]
+    lines = [pad.format(mark).join(row[1 - before : 3 + after]) for row in rows]
+    path.write_bytes(end.join(lines).encode(encoding))
+    assert read_pairs(path) == [("IMG 1.png", "b c.JPG"), ("d.png", "e.png")]
+
+
+@pytest.mark.parametrize(
+    ("text", "pair"),
+    [
+        ("a,1.jpg b,1.jpg", ("a,1.jpg", "b,1.jpg")),
+        ("a.jpg\tb.jpg 0 0", ("a.jpg", "b.jpg")),
+        ("a.jpg b.jpg fine, sunny", ("a.jpg", "b.jpg")),
+        ("a, b.jpg;shot #2.jpg", ("a, b.jpg", "shot #2.jpg")),
+    ],
+)
+def test_marks_within_names_and_notes_are_not_separators(path, text, pair):
+    path.write_text(text)
+    assert read_pairs(path) == [pair]
+
+
+def test_point_lists(path):
+    for text in (
+        "1.5 2\n30 4",
+        "id,y,x\n0,2,1.5\n1,4,30",
+        "Corners\nx (px);y (px);note\n1.5 ; 2;a b\n30;4;",
+        "A\t1.5\t2\nB\t30\t4",
+    ):
+        path.write_text(text)
+        assert read_points(path).tolist() == [[1.5, 2], [30, 4]]
+    path.write_text("0,5,6\n1,7,8")
+    with pytest.raises(InputError, match="add a header"):
+        read_points(path)

@@ -9,8 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, ModelConfig, functional, load_weights
+from eloftr_jax.evaluation.seeded import seeded_weights
 from eloftr_jax.matches import agreement, without_padding
+from eloftr_jax.model import stacking
 from eloftr_jax.model.matching import match_cells
+from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.ops.precision import features_in
+from eloftr_jax.training.supervision import coarse_truth
+from tests import scenery
 from tests.helpers import TINY, grey_pair
 
 IMAGE0, IMAGE1 = (image.astype(np.float32) / 255 for image in grey_pair())
@@ -106,3 +112,62 @@ def test_config_is_frozen_hashable_and_checked():
         TINY.layers = 2
     with pytest.raises(InputError, match="multiple of heads"):
         ModelConfig(heads=7)
+
+
+def test_tensorfloat32_rounds_features_and_leaves_geometry_exact():
+    def products(text):
+        return [line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)]
+
+    lines = products(lowered("cuda", "tensorfloat32"))
+    assert all("HIGH>" in line or "HIGH]" in line for line in lines if "convolution" in line)
+    assert all("HIGHEST" in line for line in products(lowered("cuda", "float32")))
+    with features_in("tensorfloat32"):
+        pair = jax.tree.map(jax.numpy.asarray, scenery.small_pair(scenery.render_views(), 0, 1))
+        geometry = products(jax.jit(coarse_truth).trace(pair).lower(lowering_platforms=("cuda",)).as_text())
+    assert geometry
+    assert all("HIGHEST" in line for line in geometry)
+
+
+@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+def test_accelerators_never_wait_for_the_host_or_meet_a_kernel_of_ours(bundled, platform):
+    image = jax.ShapeDtypeStruct((2, 480, 640), np.float32)
+    text = (
+        functional.match.trace(bundled, image, image)
+        .lower(lowering_platforms=(platform,))
+        .compiler_ir("hlo")
+        .as_hlo_text()
+    )
+    assert "eloftr_" not in re.sub(r"eloftr_jax", "", text)
+    # What remains of a choice by platform has one branch, which the compiler inlines.
+    assert not re.search(r"branch_computations=\{[^}]*,|true_computation", text)
+
+
+def test_sizes_in_steps_of_eight_do_not_depend_on_their_bucket(bundled):
+    size, found = np.array([[120, 136]]), []
+    for height, width in ((128, 160), (192, 224)):
+        padded = (np.pad(x[:120, :136], ((0, height - 120), (0, width - 136)))[None] for x in (IMAGE0, IMAGE1))
+        found.append(without_padding(functional.match(bundled, *padded, size, size), 0))
+    assert len(found[0]) > 80
+    assert agreement(*found) == 1
+
+
+def test_a_scan_over_equal_layers_changes_nothing(monkeypatch):
+    weights = seeded_weights(dataclasses.replace(TINY, blocks=(1, 1, 1, 3), layers=2))
+    images = IMAGE0[None, :64, :96], IMAGE1[None, :64, :96]
+    sizes = np.array([[[64, 64]], [[32, 96]]])
+
+    def value(params):
+        model = EfficientLoFTR(weights.config, functional.Mode(train=True))
+        (d0, d1), statistics = model.apply(
+            weights.variables | {"params": params}, *images, *sizes, mutable="batch_stats"
+        )
+        return jax.numpy.sin(d0.coarse).mean() + jax.numpy.sin(d1.coarse).mean(), statistics
+
+    results = []
+    for repeats in (2, 99):
+        monkeypatch.setattr(stacking, "_SCAN_FROM", repeats)
+        monkeypatch.setattr(stacking.compiler, "wants_loops", lambda: True)
+        traced = jax.jit(jax.value_and_grad(lambda p: value(p), has_aux=True)).trace(weights.variables["params"])
+        assert ("scan" in str(traced.jaxpr)) == (repeats == 2)
+        results.append(traced.lower().compile()(weights.variables["params"]))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5, rtol=1e-3), *results)

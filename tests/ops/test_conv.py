@@ -1,10 +1,13 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, strips, winograd
-from eloftr_jax.ops.conv import _strided_in_strips, conv, native
-from eloftr_jax.ops.conv_gradient import conv_for_training
+from eloftr_jax.ops import attend, cudnn
+from eloftr_jax.ops.conv import by_columns, conv, convolve
+from eloftr_jax.ops.linear import project
+from eloftr_jax.ops.resize import upsample
 
 RNG = np.random.default_rng(0)
 
@@ -25,25 +28,27 @@ def assert_same_function(ours, plain, *inputs, tolerance=2e-5):
         np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max())
 
 
-@pytest.mark.parametrize("strip_pixels", [10**9, 250, 1], ids=["whole", "overlapping last strip", "thinnest strips"])
-def test_winograd_and_strided_strips_are_the_native_convolution(monkeypatch, strip_pixels):
-    monkeypatch.setattr(strips, "_STRIP_VALUES", 0)
-    monkeypatch.setattr(strips, "_STRIP_PIXELS", strip_pixels)
-    inputs = normal(2, 20, 12, 3), normal(3, 3, 3, 5)
-    assert_same_function(winograd.winograd, native, *inputs)
-    assert_same_function(_strided_in_strips, lambda x, kernel: native(x, kernel, 2), *inputs)
+@pytest.mark.parametrize(
+    ("stride", "inputs", "width"), [(1, 3, 12), (1, 3, 11), (2, 3, 12), (2, 3, 11), (2, 1, 12), (1, 1, 7)]
+)
+def test_the_tpus_form_is_the_plain_convolution(stride, inputs, width):
+    x, kernel = normal(1 + width % 2, 9, width, inputs), normal(3, 3, inputs, 5)
+    assert_same_function(partial(by_columns, stride=stride), partial(convolve, stride=stride), x, kernel)
 
 
-@pytest.mark.parametrize(("platform", "uses_native"), [("cpu", False), ("cuda", True), ("tpu", True)])
-def test_only_a_cpu_takes_winograd(platform, uses_native):
-    text = conv.trace(normal(1, 8, 8, 128), normal(3, 3, 128, 4)).lower(lowering_platforms=(platform,)).as_text()
-    assert ("stablehlo.convolution" in text) == uses_native
+@pytest.mark.parametrize(("stride", "inputs", "slope"), [(1, 3, 1.0), (2, 3, 0.0), (1, 64, 0.01), (2, 1, 0.0)])
+def test_the_convolution_has_the_plain_gradients(stride, inputs, slope):
+    arrays = normal(2, 23, 20, inputs), normal(3, 3, inputs, 5), normal(5)
+    options = {"stride": stride, "slope": slope}
+    extent = np.array([[9, 6], [12, 10]])
+    assert_same_function(*(lambda *x, f=f: f(*x, extent, **options) for f in (conv, conv.plain)), *arrays)
 
 
-@pytest.mark.parametrize(("stride", "inputs"), [(1, 3), (2, 3), (1, 64)])
-def test_the_training_convolution_has_the_native_gradients(stride, inputs):
-    x, kernel = normal(2, 24, 20, inputs), normal(3, 3, inputs, 5)
-    assert_same_function(lambda x, k: conv_for_training(x, k, stride), lambda x, k: native(x, k, stride), x, kernel)
+def test_projection_and_upsampling_have_the_plain_gradients():
+    assert_same_function(project, project.plain, normal(2, 31, 19, 13), normal(13, 21))
+    for factor, extent in ((2, np.array([[3, 7], [5, 2]])), (4, None)):
+        both = (lambda x, f=f, e=extent, n=factor: f(x, e, factor=n) for f in (upsample, upsample.plain))
+        assert_same_function(*both, normal(2, 5, 7, 11))
 
 
 @pytest.mark.parametrize("at_once", [100, 4])
@@ -58,12 +63,23 @@ def test_attention_is_jaxs_own(monkeypatch, at_once):
     assert_same_function(lambda *qkv: attend.attend(*qkv, real, 2), plain, normal(2, 3, 5, 8), *normal(2, 2, 2, 3, 8))
 
 
-def test_cuda_asks_for_cudnn_in_bfloat16_and_does_without_it(monkeypatch):
+@pytest.mark.parametrize(("capability", "expected"), [(7.0, False), (8.0, True)])
+def test_cuda_takes_cudnn_from_ampere_on_and_keeps_every_transform(monkeypatch, capability, expected):
     asked, original = [], jax.nn.dot_product_attention
+    monkeypatch.setattr(cudnn, "compute_capability", lambda: capability)
     monkeypatch.setattr(
         jax.nn, "dot_product_attention", lambda *a, **k: asked.append(k["implementation"]) or original(*a, **k)
     )
-    x = jax.ShapeDtypeStruct((1, 2, 2, 64), jax.numpy.bfloat16)
-    lowered = jax.jit(lambda x: attend.attend(x, x, x, None, 2)).trace(x).lower(lowering_platforms=("cuda",))
-    assert asked == ["cudnn"]
-    assert "stablehlo.exponential" in lowered.as_text()
+
+    def attention(x, real):
+        return attend.attend(x, x, x, real, 2)
+
+    x, real = jax.numpy.ones((1, 2, 2, 64), "bfloat16"), np.ones((1, 2, 2), bool)
+    for function, arguments in (
+        (attention, (x, real)),
+        (jax.vmap(attention), (x[None], real[None])),
+        (lambda x: jax.jvp(partial(attention, real=real), (x,), (x,)), (x,)),
+        (jax.grad(lambda x: attention(x, real).sum()), (x,)),
+    ):
+        assert "@main" in jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert ("cudnn" in asked) == expected

@@ -8,7 +8,6 @@ from eloftr_jax.ops.resize import upsample
 from eloftr_jax.ops.windows import cut_windows
 
 MAP = np.random.default_rng(0).standard_normal((1, 12, 16, 3), np.float32)
-upsample, cut_windows = jax.jit(upsample, static_argnums=1), jax.jit(cut_windows, static_argnums=(3, 4))
 
 
 def plain_upsample(x, factor):
@@ -24,7 +23,7 @@ def plain_upsample(x, factor):
 def test_upsampling_clamps_at_the_image_and_zeroes_the_padding(factor, rows, columns):
     expected = np.zeros((12 * factor, 16 * factor, 3))
     expected[: rows * factor, : columns * factor] = plain_upsample(MAP[0, :rows, :columns], factor)
-    np.testing.assert_allclose(upsample(MAP, factor, np.array([[rows, columns]]))[0], expected, atol=1e-5)
+    np.testing.assert_allclose(upsample(MAP, np.array([[rows, columns]]), factor=factor)[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("start", "side"), [(0, 8), (-1, 10), (-3, 8), (-4, 10)])
@@ -32,4 +31,5 @@ def test_windows_are_crops_of_the_upsampled_map(start, side):
     full = np.pad(plain_upsample(MAP[0, :8, :12], 2), ((8, 8), (8, 8), (0, 0)))
     cells = np.argwhere(np.ones((2, 3)))
     expected = [full[8 + 8 * r + start :, 8 + 8 * c + start :][:side, :side].reshape(-1, 3) for r, c in cells]
-    np.testing.assert_allclose(cut_windows(MAP, np.array([[8, 12]]), cells[None], start, side)[0], expected, atol=1e-5)
+    samples, matrix, gain = cut_windows(jax.numpy.asarray(MAP), np.array([[8, 12]]), cells[None], start, side)
+    np.testing.assert_allclose(gain[0, ..., None] * (matrix @ samples[0]), expected, atol=1e-5)

@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,17 +9,30 @@ import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax.ops.chunks import map_leading
-from eloftr_jax.ops.scores import TILE_ROWS, best_of_rows, mutual_best, sweep
+from eloftr_jax.ops import chunks, scores
+from eloftr_jax.ops.cpu import route
+from eloftr_jax.ops.scores import best_of_rows, score
 
-N0, N1 = 2 * TILE_ROWS + 37, 300
+N0, N1 = 549, 300
+
+
+@pytest.fixture(autouse=True, scope="module", params=["as installed", "plain"])
+def _routes_in_three_tiles(request):
+    with (
+        mock.patch.object(scores, "TILE", 200 * N1),
+        route.switched_off() if request.param == "plain" else nullcontext(),
+    ):
+        yield
 
 
 @jax.jit(static_argnames="softmax")
 def streamed(f0, f1, real0, real1, floor, softmax):
-    scores = sweep(f0[None], f1[None], real0[None], real1[None], 0.5, softmax)
-    column, found = mutual_best(scores, floor)
-    return column[0], found[0], scores.at(jnp.arange(N0)[None], column)[0]
+    found = score(f0[None], f1[None], real0[None], real1[None], floor, 0.5, softmax)
+    return found.partner[0], found.partner[0] >= 0, found.at(None, found.partner)[0]
+
+
+def whole_images(f0, f1):
+    return score(f0[None], f1[None], np.ones((1, N0), bool), np.ones((1, N1), bool), jnp.zeros(()), 0.5, True)
 
 
 def features(seed, spread):
@@ -48,8 +64,7 @@ def test_streaming_finds_the_dense_mutual_maxima(softmax, seed, spread, n0, n1, 
 
 def test_best_of_rows_are_the_dense_ones():
     f0, f1 = features(0, 1.0)
-    scores = sweep(f0[None], f1[None], np.ones((1, N0), bool), np.ones((1, N1), bool), 0.5, True)
-    np.testing.assert_array_equal(best_of_rows(scores, 3)[0], np.argsort(-dense(f0, f1))[:, :3])
+    np.testing.assert_array_equal(best_of_rows(whole_images(f0, f1), 3)[0], np.argsort(-dense(f0, f1))[:, :3])
 
 
 def test_gradient_is_the_dense_one():
@@ -57,8 +72,7 @@ def test_gradient_is_the_dense_one():
     rows, columns = np.arange(N0), np.arange(N0) % N1
 
     def tiled(f0, f1):
-        scores = sweep(f0[None], f1[None], np.ones((1, N0), bool), np.ones((1, N1), bool), 0.5, True)
-        return scores.at(rows[None], columns[None]).sum()
+        return whole_images(f0, f1).at(rows[None], columns[None]).sum()
 
     def whole(f0, f1):
         s = 0.5 * f0 @ f1.T
@@ -68,6 +82,13 @@ def test_gradient_is_the_dense_one():
         np.testing.assert_allclose(ours, plain, atol=1e-4)
 
 
-def test_map_leading_skips_only_chunks_past_the_count():
-    result = map_leading(lambda slots: slots[None] + 1, jnp.array(5), 11, 4)
-    assert result.tolist() == [[1, 2, 3, 4, 5, 6, 7, 8, 0, 0, 0]]
+@given(selected=st.lists(st.booleans(), min_size=600, max_size=600))
+def test_selected_slots_come_first_and_only_they_are_worked_on(selected):
+    order, result = first_then_incremented(np.array([selected]))
+    np.testing.assert_array_equal(order[0], np.argsort(~np.array(selected), kind="stable"))
+    np.testing.assert_array_equal(result[0], np.where(selected, np.arange(600) + 1, 0))
+
+
+@jax.jit
+def first_then_incremented(selected):
+    return chunks.selected_first(selected), chunks.map_selected(lambda x: x + 1, selected, jnp.arange(600)[None])

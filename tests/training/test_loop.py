@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from eloftr_jax import Matcher, load_weights, save_weights
+from eloftr_jax.io.files import read_bytes
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.weights.layout import flatten
@@ -51,7 +52,11 @@ def wait_for(process, condition):
 
 
 def saved_step(workdir):
-    return max((int(path.name) for path in workdir.glob("checkpoints/last/*") if path.name.isdecimal()), default=0)
+    return max((int(path.parents[1].name) for path in workdir.glob("checkpoints/last/*/record/metadata")), default=0)
+
+
+def half_saved(workdir):
+    return any(int(path.name) > saved_step(workdir) for path in workdir.glob("checkpoints/last/*"))
 
 
 @pytest.fixture(scope="module")
@@ -80,10 +85,10 @@ def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken)
     assert f"Saved step {saved_step(tmp_path)}." in printed
 
     process = start(*command(tmp_path))
-    wait_for(process, lambda: saved_step(tmp_path) >= 16 and any(tmp_path.glob("checkpoints/last/*tmp*/*")))
+    wait_for(process, lambda: saved_step(tmp_path) >= 16 and half_saved(tmp_path))
     process.kill()
     process.communicate()
-    assert any(tmp_path.glob("checkpoints/last/*tmp*")), "the kill missed the save"
+    assert half_saved(tmp_path), "the kill missed the save"
 
     assert "Resuming from step" in finish(start(*command(tmp_path)))
     assert (tmp_path / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
@@ -103,6 +108,42 @@ def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken)
 
     resumed = finish(start(*command(tmp_path), env=ONE_DEVICE))
     np.testing.assert_allclose(losses(printed + resumed), losses(unbroken[1]), rtol=0.03)
+
+
+def test_a_host_that_dies_ends_the_other_and_both_resume(tmp_path, unbroken):
+    """Each has a home of its own, and so only the work folder can carry compiled programs to the second."""
+    env = {name: value for name, value in ONE_DEVICE.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    env["JAX_LOG_COMPILES"] = "1"
+    first, second = start_hosts(*command(tmp_path), env=env, log=tmp_path)
+    try:
+        wait_for(first, lambda: saved_step(tmp_path) >= 8)
+        second.kill()
+        assert first.wait(timeout=90) != 0
+    finally:
+        first.kill(), second.kill()
+    assert not (tmp_path / "weights.safetensors").exists()
+    for process in start_hosts(*command(tmp_path), env=env, log=tmp_path):
+        assert process.wait(timeout=300) == 0
+    printed = [(tmp_path / f"{host}.log").read_text() for host in (0, 1)]
+    assert "Resuming from step" in printed[0]
+    np.testing.assert_allclose(losses(printed[0])[-8:], losses(unbroken[1])[-8:], rtol=0.03)
+    assert all(re.search("cache hit for '[a-z]+_on_device", text) for text in printed)
+
+
+def test_hosts_with_folders_of_their_own_all_stop_at_the_start(tmp_path):
+    for process in start_hosts(*command("run"), env=ONE_DEVICE, homes=tmp_path):
+        printed = process.communicate(timeout=120)[0]
+        assert (process.returncode, "must be shared by all hosts" in printed) == (1, True), printed
+
+
+def test_a_run_lives_in_a_bucket(tmp_path, cli, monkeypatch, bucket, unbroken):
+    monkeypatch.chdir(tmp_path)
+    assert "Wrote gs://bucket/run/weights" in cli(*command("gs://bucket/run"))
+    assert read_bytes("gs://bucket/run/weights.safetensors") == (unbroken[0] / "weights.safetensors").read_bytes()
+    assert "Resuming from step 64" in cli(*command("gs://bucket/run"))
+    assert Matcher("gs://bucket/run/checkpoints/best").weights.config.widths == (8, 8, 16, 16)
+    assert any("tfevents" in path.name for path in bucket.iterdir())
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_changed_model_is_refused_and_a_finished_run_is_left_alone(tmp_path, cli, unbroken):

@@ -18,7 +18,7 @@ from efficientloftr_inference import LoFTR, full_config
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from eloftr_jax import InputError, Matcher, functional, load_weights, save_weights
+from eloftr_jax import InputError, InputWarning, Matcher, functional, load_weights, save_weights
 from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.weights.layout import flatten
 from eloftr_jax.weights.torch_file import read_torch
@@ -247,3 +247,41 @@ def test_damaged_checkpoints_load_or_are_refused_by_name(samples, data, form):
     assert (
         str(path) in outcome if isinstance(outcome, str) else all(isinstance(x, np.ndarray) for x in outcome.values())
     )
+
+
+def test_hugging_face_folders_as_they_are_found(tmp_path, cli, paper_weights):
+    from transformers import EfficientLoFTRImageProcessorPil
+
+    save_weights(paper_weights, tmp_path / "ours.safetensors")
+    cli("convert", tmp_path / "ours.safetensors", folder := tmp_path / "hf", "--to", "huggingface")
+    processor = EfficientLoFTRImageProcessorPil.from_pretrained(folder)
+    assert np.shape(processor([np.zeros((50, 60, 3), np.uint8)] * 2)["pixel_values"]) == (1, 2, 3, 480, 640)
+
+    (folder / "model.safetensors").rename(folder / "eloftr_outdoors.safetensors")
+    assert load_weights(folder).config.mutual
+    folder = folder.rename(tmp_path / "MatchAnything-ELoFTR")
+    config = load_weights(folder).config
+    assert (config.mutual, config.position_size, config.stretch_positions) == (False, 832, False)
+    with pytest.warns(InputWarning, match="--preset matchanything"):
+        load_weights(folder / "eloftr_outdoors.safetensors")
+
+    settings = json.loads((folder / "config.json").read_text())
+    for change in (
+        {"rope_theta": 100},
+        {"rope_scaling": {"rope_type": "linear"}},
+        {"rope_parameters": {"partial_rotary_factor": 1}},
+    ):
+        (folder / "config.json").write_text(json.dumps(settings | change))
+        with pytest.raises(InputError, match=r"config\.json: the RoPE setting"):
+            load_weights(folder)
+
+
+def test_positions_of_small_images_are_stretched_only_if_asked(tiny_weights):
+    pyramid = functional.encode(tiny_weights, np.random.default_rng(0).random((1, 64, 96), np.float32))
+
+    def coarse(**changes):
+        weights = tiny_weights.replace(config=dataclasses.replace(tiny_weights.config, **changes))
+        return functional.describe(weights, pyramid, pyramid)[0].coarse
+
+    np.testing.assert_allclose(coarse(position_size=832, stretch_positions=False), coarse(), atol=1e-5)
+    assert not np.allclose(coarse(position_size=832), coarse(), atol=1e-5)

@@ -22,6 +22,7 @@ from eloftr_jax.ops.cpu import library
 F = TypeVar("F", bound=Callable[..., Any])
 Flat = Callable[..., Sequence[Any]]
 
+_OFF = jax.make_user_context(default_value=False)
 _IN_EXPORTS = contextvars.ContextVar("kernels_in_exports", default=False)
 
 
@@ -38,7 +39,12 @@ class Route(NamedTuple):
 
 
 def available() -> bool:
-    return jax.default_backend() == "cpu" and library.build() is not None
+    return not _OFF.value and jax.default_backend() == "cpu" and library.build() is not None
+
+
+def switched_off() -> contextlib.AbstractContextManager[Any]:
+    """All that is traced within is plain JAX."""
+    return _OFF(True)
 
 
 @contextlib.contextmanager

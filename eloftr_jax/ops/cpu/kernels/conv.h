@@ -125,18 +125,31 @@ inline void winograd(const Call& call, const Maps<const float>& x, const float* 
     }
   });
 
+  // Tiles that are all padding only have to be zeroed.
+  std::vector<Index> real;
+  for (Index tile = 0; tile < x.tiles(); ++tile) {
+    const Place p = place(x, tile, 4);
+    if (finish.real(p.image, p.y, p.x)) {
+      real.push_back(tile);
+      continue;
+    }
+    for (Index row = p.y; row < std::min(p.y + 4, x.height); ++row) {
+      std::fill_n(finish.y.at(p.image, row, p.x), std::min<Index>(4, x.width - p.x) * outputs, 0.f);
+    }
+  }
+
   // Narrow layers keep a block in the second-level cache. Wide ones cannot, and want more use from each weight.
-  const Index tiles = x.tiles(), block = round_up(inputs + outputs > 128 ? 30 : 18, kRows);
+  const Index tiles = real.size(), block = round_up(inputs + outputs > 128 ? 30 : 18, kRows);
   const Index in_plane = plane_size(block * in_row), out_plane = plane_size(block * out_row);
   call.parallel(ceil_div(tiles, block), [&](Index task) {
-    const Index first = task * block, count = std::min(block, tiles - first);
+    const Index *own = &real[task * block], count = std::min(block, tiles - task * block);
     float *wide = scratch(kOwn, 36 * (in_plane + out_plane)), *sums = wide + 36 * in_plane;
-    for (Index t = 0; t < count; ++t) spread<false>(kInput, x, first + t, wide + t * in_row, in_plane);
+    for (Index t = 0; t < count; ++t) spread<false>(kInput, x, own[t], wide + t * in_row, in_plane);
     for (Index p = 0; p < 36; ++p) {
       multiply(wide + p * in_plane, in_row, count, weights + p * matrix, inputs, outputs, sums + p * out_plane,
                out_row);
     }
-    for (Index t = 0; t < count; ++t) finish_tile(finish, first + t, sums + t * out_row, out_plane);
+    for (Index t = 0; t < count; ++t) finish_tile(finish, own[t], sums + t * out_row, out_plane);
   });
 }
 

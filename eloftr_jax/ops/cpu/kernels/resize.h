@@ -41,9 +41,10 @@ inline void upsample(const Call& call) {
   const Maps low(call.in(0));
   const Maps high(call.out(0));
   const int32_t* extent = call.in<int32_t>(1).data;
+  const Index factor = high.height / low.height;
   call.parallel(high.batch * high.height, [&](Index line) {
     for (Place p{line / high.height, line % high.height, 0}; p.x < high.width; ++p.x) {
-      const Upsampled up(low, extent, high.height / low.height, p);
+      const Upsampled up(low, extent, factor, p);
       for (Index c = 0, n = low.channels; c < n; c += kLanes)
         store(high.at(p.image, p.y, p.x) + c, up(c, n - c), n - c);
     }

@@ -1,0 +1,104 @@
+"""Compiles matching and the training step with XLA's real GPU compiler. Nothing is run, and cuDNN is not consulted.
+
+python -m eval.speed.gpu [--cards a100 v100] [--programs matching training] [--hlo FOLDER]
+"""
+
+import argparse
+import dataclasses
+import re
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+from eloftr_jax.evaluation.stages import program_bytes
+from eloftr_jax.io.files import write_text
+from eloftr_jax.io.printing import format_table
+from eloftr_jax.io.settings import read_settings
+from eloftr_jax.model.config import Precision
+from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.training.step import AXIS
+from train import compilers
+
+
+class Card(NamedTuple):
+    capability: int
+    cores: int
+    ghz: float
+    memory_gib: int
+    bandwidth_gb: int
+    l2_mib: int
+    shared_kib: int
+    precision: Precision  # a V100 has no bfloat16
+
+
+CARDS = {
+    "a100": Card(8, 108, 1.41, 40, 1555, 40, 163, "bfloat16"),
+    "v100": Card(7, 80, 1.53, 32, 898, 6, 96, "float32"),
+}
+_LAUNCHES = ("fusion", "custom-call", "copy", "sort")
+
+
+def mesh_of(name: str) -> jax.sharding.Mesh:
+    card = CARDS[name]
+    figures = {
+        **{
+            "core_count": card.cores,
+            "fpus_per_core": 64,
+            "clock_rate_ghz": card.ghz,
+            "l2_cache_size": card.l2_mib << 20,
+        },
+        **{"device_memory_size": card.memory_gib << 30, "memory_bandwidth": card.bandwidth_gb * 10**9},
+        **{"threads_per_warp": 32, "threads_per_block_limit": 1024, "threads_per_core_limit": 2048},
+        **{"block_dim_limit_x": 2**31 - 1, "block_dim_limit_y": 65535, "block_dim_limit_z": 65535},
+        **dict.fromkeys(("shared_memory_per_core", "shared_memory_per_block_optin"), card.shared_kib << 10),
+        **dict.fromkeys(("registers_per_core_limit", "registers_per_block_limit"), 65536),
+        "shared_memory_per_block": 48 << 10,
+    }
+    device = " ".join(f"{key}: {value}" for key, value in figures.items())
+    spec = f"gpu_device_info {{ {device} cuda_compute_capability {{ major: {card.capability} }} }}"
+    spec += f' platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }} device_description_str: "{name}"'
+    jax.devices()  # Registers the plugin.
+    devices = topologies.get_topology_desc(name, "cuda", target_config=spec, topology="1x1x1").devices
+    return jax.sharding.Mesh(np.array(devices), (AXIS,))
+
+
+def launches_and_waits(text: str) -> list[int]:
+    """Kernels in the program, with a loop's counted once; and what would make the GPU wait for the host."""
+    inner = set(re.findall(r" fusion\(.*calls=(%[\w.-]+)", text))
+    lines = [
+        line for part in re.split(r"\n(?=%|ENTRY)", text) if part.split()[0] not in inner for line in part.split("\n")
+    ]
+    kinds = Counter(found[1] for line in lines if (found := re.search(r"[})\]] ([a-z-]+)\(", line)))
+    unbounded = sum(" while(" in line and "known_trip_count" not in line for line in lines)
+    return [sum(kinds[kind] for kind in _LAUNCHES), kinds["conditional"] + unbounded]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cards", nargs="+", choices=CARDS, default=list(CARDS))
+    parser.add_argument("--programs", nargs="+", choices=["matching", "training"], default=["matching", "training"])
+    parser.add_argument("--hlo", type=Path, metavar="DIR", help="write the compiled programs")
+    args, rows = compilers.enter(parser, "cuda"), []
+    recipe = read_settings(TrainConfig, "configs/megadepth.yaml")
+    for card in args.cards:
+        mesh, precision = mesh_of(card), CARDS[card].precision
+        for name in args.programs:
+            if name == "matching":
+                traced = compilers.traced_matching(mesh, (640, 480), 1, precision)
+            else:
+                traced = compilers.traced_step(mesh, dataclasses.replace(recipe, precision=precision), pairs=2)
+            program = traced.lower().compile({"xla_gpu_autotune_level": 0})
+            rows.append(
+                [f"{card}, {name}, {precision}", *launches_and_waits(program.as_text()), program_bytes(program) / 1e9]
+            )
+            if args.hlo:
+                write_text(args.hlo / f"{card}-{name}.hlo", program.as_text())
+    print(format_table(["Compiled", "kernels", "waits for the host", "memory (GB)"], rows, decimals=2))
+
+
+if __name__ == "__main__":
+    main()

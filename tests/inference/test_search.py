@@ -1,0 +1,150 @@
+import cv2
+import numpy as np
+import pytest
+import skimage.data
+from scipy.spatial import KDTree
+
+from eloftr_jax import InputError, Matcher, load_weights
+from eloftr_jax.inference import devices, engine
+from eloftr_jax.ops.geometry import transform, translation, turn
+from eloftr_jax.verification import verify
+from tests.helpers import DATA, SHIFT, SIZE, grey_pair, needs_data
+
+IMAGE0, IMAGE1 = grey_pair()
+CENTRE = np.array(SIZE) / 2
+
+
+def misses(found, H):
+    return np.linalg.norm(transform(H, found.keypoints0) - found.keypoints1, axis=1)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """For each batch: whether it was only a probe."""
+    log, run = [], devices.Team.run
+
+    def record(team, function, *args, **static):
+        log.extend([static["coarse"]] if function is engine._match else [])
+        return run(team, function, *args, **static)
+
+    monkeypatch.setattr(devices.Team, "run", record)
+    return log
+
+
+@pytest.mark.parametrize(("degrees", "zoom", "tilt"), [(90, 1, 1), (135, 1, 1), (-100, 2.6, 1), (5, 1, 3.3)])
+def test_turns_zooms_and_tilts_are_found_without_duplicates(matcher, degrees, zoom, tilt):
+    H = translation(*CENTRE) @ turn(2, degrees) @ np.diag([zoom / tilt, zoom, 1]) @ translation(*-CENTRE)
+    image1 = cv2.warpPerspective(
+        cv2.GaussianBlur(IMAGE0, (0, 0), 0.4 * tilt, sigmaY=0.1), H, SIZE, flags=cv2.INTER_CUBIC
+    )
+    found, once = matcher.match(IMAGE0, image1), Matcher(search=False).match(IMAGE0, image1)
+    assert np.sum(misses(found, H) < 1) > max(80, 1.5 * np.sum(misses(once, H) < 1))
+    assert np.mean(misses(found, H) < 3) > 0.9
+    assert not KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(0.5)
+
+
+def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
+    matcher.match(IMAGE0, IMAGE1)
+    assert passes == [False]
+    assert (matcher.search, Matcher(tiny_weights).search, Matcher(tiny_weights, search=True).search) == (
+        True,
+        False,
+        True,
+    )
+    assert load_weights().config.search
+
+
+def page(seed):
+    """Few words in one font, so that any two pages share many."""
+    rng, image = np.random.default_rng(seed), np.full(SIZE[::-1], 245, np.uint8)
+    words = [
+        "the",
+        "of",
+        "and",
+        "that",
+        "with",
+        "from",
+        "which",
+        "their",
+        "matching",
+        "image",
+        "point",
+        "camera",
+        "were",
+    ]
+    for y in range(20, SIZE[1], 18):
+        cv2.putText(image, " ".join(rng.choice(words, 12)), (10, y), 0, 0.5, 20, 1, cv2.LINE_AA)
+    return image
+
+
+def facade(seed):
+    rng = np.random.default_rng(seed)
+    bay = np.full(rng.integers(22, 44, 2), rng.integers(140, 220), np.uint8)
+    bay[5:-7, 5:-5] = rng.integers(20, 90)
+    bay[:, rng.integers(8, 14)] = 230
+    wall = np.tile(bay, (13, 16))[: SIZE[1], : SIZE[0]] + rng.normal(0, 6, SIZE[::-1])
+    return cv2.GaussianBlur(wall, (0, 0), 0.8).clip(0, 255).astype(np.uint8)
+
+
+def test_unrelated_photos_pages_and_facades_give_next_to_nothing(matcher, passes):
+    photos = [getattr(skimage.data, name)()[: SIZE[1], : SIZE[0]] for name in ("camera", "brick", "grass", "coffee")]
+    pairs = [
+        *zip(photos, [*photos[1:], IMAGE0], strict=True),
+        *((make(n), make(n + 9)) for make in (page, facade) for n in range(4)),
+    ]
+    for pair in pairs:
+        passes.clear()
+        assert len(matcher.match(*pair)) < 15
+        assert passes.count(False) <= 2
+
+
+@needs_data
+def test_unrelated_real_facades_give_next_to_nothing(matcher):
+    photos = [
+        cv2.resize(cv2.imread(path, 0), SIZE, interpolation=cv2.INTER_AREA)
+        for path in sorted(DATA.glob("photos/urban100/*.jpg"))[72:]
+    ]
+    counts = [len(found) for found in matcher.match_many(list(zip(photos[::2], photos[1::2], strict=False)))]
+    assert len(counts) > 10
+    assert max(counts) < 15
+
+
+@pytest.fixture(scope="module")
+def mosaic():
+    names = ("astronaut", "camera", "coffee", "gravel", "chelsea", "rocket")
+    greys = [np.atleast_3d(getattr(skimage.data, name)())[..., 0] for name in names]
+    squares = [cv2.resize(x, (512, 512), interpolation=cv2.INTER_CUBIC) for x in greys]
+    return np.block([squares[:3], squares[3:]])
+
+
+@pytest.mark.parametrize("template_first", [True, False])
+def test_a_small_template_is_found_in_a_large_image(mosaic, template_first):
+    images = (mosaic[90:250, 700:860], mosaic)[:: 1 if template_first else -1]
+    found = Matcher(max_size=576).match(*images)
+    found = found if template_first else found.swapped()
+    assert np.sum(misses(found, translation(700, 90)) < 0.5) > 100
+
+
+def test_tiles_are_exact_and_leave_no_seams_or_duplicates(mosaic):
+    H = np.array([[0.97, 0.08, 12.3], [-0.06, 1.02, 41.6], [2e-5, 0, 1]])
+    image1 = cv2.warpPerspective(mosaic, H, mosaic.shape[::-1], flags=cv2.INTER_CUBIC)
+    found = Matcher(max_size=384, tiles=True).match(mosaic, image1)
+    assert np.median(misses(found, H)) < 0.1
+    cells = np.floor(found.keypoints0 / 8 + 0.5).astype(int)
+    assert len(np.unique(cells, axis=0)) == len(found) > 10000
+    for axis in (0, 1):
+        counts = np.bincount(cells[:, axis])
+        assert counts[63:65].min() > 0.6 * np.median(counts[56:72])
+    assert verify(found, "homography", 1)[1].mean() > 0.9
+
+
+def test_chosen_points_go_where_the_matches_do(matcher):
+    large = [cv2.resize(x, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC) for x in (IMAGE0, IMAGE1)]
+    points = np.random.default_rng(0).uniform(40, 200, (50, 2))
+    for scale, found in ((1, matcher.match(IMAGE0, IMAGE1)), (4, Matcher(max_size=320).match(*large))):
+        landed, valid = found.transfer([*scale * points, (-99, 5), (np.nan, 5)])
+        assert (valid[:-2].mean() > 0.9, valid[-2:].any(), np.isnan(landed[-2:]).all()) == (True, False, True)
+        assert np.abs(landed[:-2] / scale - points - SHIFT)[valid[:-2]].max() < 0.3
+    assert found[:3].transfer(points)[1].sum() == len(found.transfer([])[0]) == 0
+    with pytest.raises(InputError, match=r"shape \(N, 2\)"):
+        found.transfer(np.zeros((4, 3)))

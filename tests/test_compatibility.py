@@ -1,0 +1,88 @@
+"""Released names, and files that the first release wrote."""
+
+import importlib
+import inspect
+import json
+import zipfile
+
+import numpy as np
+import pycolmap
+import pytest
+
+import eloftr_jax
+from eloftr_jax import Matcher, functional, load_weights
+from eloftr_jax.data.depth import unpack_depth
+from eloftr_jax.data.store import Store
+from eloftr_jax.evaluation.protocol import PaperRow
+from eloftr_jax.evaluation.report import results_table
+from eloftr_jax.io.images import decode_grey
+from eloftr_jax.matches import load_matches
+from eloftr_jax.sfm.maps import colmap_map
+from eloftr_jax.weights.layout import flatten
+from tests.helpers import ROOT
+
+NAMES = {
+    "": "InputError Matcher Matches ModelConfig Weights load_weights save_weights",
+    ".functional": "Ablation Descriptors LossConfig Mode ModelConfig PaddedMatches Pair Pyramid View Weights describe "
+    "encode fuse init layer_features loss match match_encoded",
+    ".verification": "verify",
+    ".ops.compiler": "options",
+    ".benchmark.seeded": "SHIFT shifted_pair",
+    ".data.config": "DataConfig SyntheticConfig",
+    ".data.loader": "stack",
+    ".data.synthetic": "synthetic_pair",
+    ".images": "load_image",
+    ".geometry": "transform",
+}
+
+
+@pytest.mark.parametrize("module", NAMES)
+def test_released_names_are_where_they_were(module):
+    home = importlib.import_module(f"eloftr_jax{module}")
+    assert [name for name in NAMES[module].split() if not hasattr(home, name)] == []
+
+
+def test_released_arguments_and_recipes_remain():
+    expected = {
+        Matcher: "weights variant threshold max_size max_matches precision preset npe align search exif cache_bytes",
+        eloftr_jax.load_weights: "source fused preset align",
+        functional.match: "weights image0 image1 size0 size1 variant threshold precision",
+        functional.loss: "weights batch config mode padded",
+    }
+    for function, names in expected.items():
+        assert set(names.split()) <= set(inspect.signature(function).parameters)
+    for name in ("peers", "reuse", "footprint", "bfloat16", "training_step", "tpu_designs", "ablations"):
+        assert importlib.util.find_spec(f"eval.{name}")
+
+
+@pytest.fixture
+def old(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests/fixtures/version1.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+def test_weights_and_checkpoints_open_and_keep_their_single_pass(old):
+    final = flatten(load_weights(old / "run/weights.safetensors"))
+    for source in (old / "run", old / "run/checkpoints/best"):
+        assert all(np.array_equal(x, final[name]) for name, x in flatten(load_weights(source)).items())
+    assert not Matcher(old / "run/weights.safetensors").search
+
+
+def test_a_run_resumes_with_the_split_that_it_started_with(old, cli):
+    command = "train", old / "run/config.yaml", "--workdir", old / "run", f"data.path={old / 'views'}"
+    for steps in (3, 4):
+        assert f"Resuming from step {steps - 1}" in cli(*command, f"steps={steps}")
+        assert list(json.loads((old / "run/split.json").read_text())["held_out"].values()) == [
+            {"scenes": [0], "views": []}
+        ]
+
+
+def test_sets_matches_results_and_models_open(old):
+    views, photos = Store(old / "views"), Store(old / "photos")
+    assert (len(views), len(photos), [len(pairs) for pairs in views.scenes]) == (5, 5, [2, 3])
+    assert unpack_depth(views[4]["depth"]).shape == decode_grey(photos[4]["image"], "").shape == (32, 40)
+    found = load_matches(old / "matches.npz")
+    np.testing.assert_array_equal(found.keypoints1, json.loads((old / "matches.json").read_text())["keypoints1"])
+    assert "AUC@5" in results_table(json.loads((old / "results.json").read_text()), PaperRow())
+    assert len(colmap_map(old / "model", old)) == pycolmap.Reconstruction(old / "model/sparse").num_images() > 2

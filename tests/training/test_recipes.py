@@ -1,0 +1,59 @@
+"""The launch scripts, against stand-ins for the commands of a cluster."""
+
+import os
+import subprocess
+import time
+
+import pytest
+
+from tests.helpers import ROOT
+
+
+def write_command(path, body):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f'#!/usr/bin/env bash\necho "{path.name} $*" >> "$HOME/calls"\n{body}\n')
+    path.chmod(0o755)
+
+
+def run(home, script, *words):
+    env = os.environ | {"HOME": str(home), "PATH": f"{home / 'bin'}:{os.environ['PATH']}", "SLURM_JOB_ID": "42"}
+    status = subprocess.run([ROOT / "train" / script, *words], env=env, timeout=30, check=False).returncode
+    return status, (home / "calls").read_text()
+
+
+@pytest.mark.parametrize(("outcome", "status", "requeued"), [("0", 0, False), ("1", 1, False), ("$stopped", 0, True)])
+def test_slurm_requeues_only_a_run_that_was_stopped(tmp_path, outcome, status, requeued):
+    write_command(tmp_path / "bin/srun", 'shift; exec "$@"')
+    write_command(tmp_path / "bin/scontrol", "")
+    write_command(
+        tmp_path / "bin/eloftr",
+        f'[[ "$*" =~ --stopped-status\\ ([0-9]+) ]] && stopped=${{BASH_REMATCH[1]}}\nexit {outcome}',
+    )
+    ended, calls = run(tmp_path, "slurm.sh", "c.yaml", "runs/a", "steps=9")
+    assert (ended, "scontrol requeue 42" in calls) == (status, requeued)
+
+
+@pytest.mark.skipif(not os.path.exists("/usr/bin/flock"), reason="needs Linux's flock and setsid")
+def test_a_pod_gets_a_new_python_and_a_run_that_outlives_ssh(tmp_path):
+    # Like sshd, it hangs up on all that is left in its session.
+    session = "setsid --wait bash -c \"trap 'pkill -HUP -s 0' EXIT; trap : HUP; ${@: -1}\""
+    write_command(tmp_path / "bin/gcloud", session)
+    write_command(tmp_path / "bin/python3", "")
+    write_command(tmp_path / "eloftr-jax/.venv-uv/bin/uv", "")
+    write_command(
+        tmp_path / "eloftr-jax/.venv/bin/eloftr", 'until [ -e "$HOME/go" ]; do sleep 0.1; done; echo "done: $6"'
+    )
+    words = "tpu_pod.sh", "pod", "zone", "c.yaml", "gs://bucket/run", "data.size=[64, 64]"
+    try:
+        status, calls = run(tmp_path, *words)
+        assert (status, "uv venv --quiet --clear --python 3.12" in calls, "python3 -m venv" in calls) == (
+            0,
+            True,
+            False,
+        )
+        time.sleep(0.5)
+        assert run(tmp_path, *words)[0] == 1
+    finally:
+        (tmp_path / "go").touch()
+    subprocess.run(["flock", tmp_path / "eloftr-jax/train.lock", "true"], timeout=30, check=True)
+    assert (tmp_path / "eloftr-jax/train.log").read_text() == "done: data.size=[64, 64]\n"
