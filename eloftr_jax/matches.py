@@ -121,7 +121,7 @@ def _save(arrays: dict[str, Any], header: str, path: PathLike) -> None:
     elif kind == "csv":
         np.savetxt(file, np.column_stack(list(arrays.values())), "%.9g", ",", header=header, comments="")
     else:
-        lists = {name: np.where(np.isnan(x), None, x).tolist() for name, x in arrays.items()}  # JSON has no NaN.
+        lists = {name: np.ma.masked_invalid(x).tolist() for name, x in arrays.items()}  # JSON has no NaN.
         file.write(json.dumps({"version": VERSION} | lists).encode())
     write_bytes(path, file.getvalue())
 

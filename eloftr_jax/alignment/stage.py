@@ -38,7 +38,7 @@ def align_matches(
 
     def run(settings: _Round, grid: Array, index: Array, points: Array, start: Array | None) -> tuple[Array, ...]:
         affine, support = fit_affine(grid, index, start, tolerances=settings.tolerances)
-        window, spacing, steps = patch_window(settings.radius), settings.spacing, settings.steps
+        window, spacing, steps = jnp.asarray(patch_window(settings.radius)), settings.spacing, settings.steps
         return affine, support, *align_patches(*images, *sizes, points, affine, window, spacing=spacing, steps=steps)
 
     weight, affine = valid.astype(points.dtype), None

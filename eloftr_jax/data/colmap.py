@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import cv2
 import numpy as np
@@ -106,7 +106,7 @@ def _shared_points(seen: list[np.ndarray]) -> scipy.sparse.csr_matrix:
 
 def _undistorted(image: pycolmap.Image, path: Path, max_size: int) -> _View:
     """As a pinhole camera of the same focal length would see it. The file may be a smaller or larger copy."""
-    grey, camera = load_image(path, exif=False), image.camera
+    grey, camera = load_image(path, exif=False), cast(pycolmap.Camera, image.camera)
     calibrated = camera.width, camera.height
     if abs(grey.shape[1] * camera.height / (len(grey) * camera.width) - 1) > 0.01:
         raise InputError(

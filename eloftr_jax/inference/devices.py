@@ -41,7 +41,7 @@ class Team(NamedTuple):
         return jax.tree.map(assemble, *shards)
 
     def split(self, batch: Any) -> list[Any]:
-        items = []
+        items: list[Any] = []
         for device in self.devices:
             shard = jax.tree.map(lambda x, d=device: next(s.data for s in x.addressable_shards if s.device == d), batch)
             items += [shard] if self.each == 1 else _separate(shard)
@@ -56,7 +56,7 @@ class Team(NamedTuple):
 
 @cache
 def _spread(function: Callable[..., Any], mesh: Any, static: tuple[tuple[str, Hashable], ...]) -> Callable[..., Any]:
-    specs = {"in_specs": (jax.P(), jax.P("batch")), "out_specs": jax.P("batch")}
+    specs: dict[str, Any] = {"in_specs": (jax.P(), jax.P("batch")), "out_specs": jax.P("batch")}
     mapped = jax.shard_map(partial(function, **dict(static)), mesh=mesh, check_vma=False, **specs)
     return jax.jit(mapped, compiler_options=compiler.options())
 

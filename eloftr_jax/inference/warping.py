@@ -24,7 +24,7 @@ def jacobian(H: Matrix3, point: np.ndarray) -> np.ndarray:
 
 
 def inside(points: Points, size: Size) -> Bool[np.ndarray, " n"]:
-    return ((points >= -0.5) & (points <= np.array(size) - 0.5)).all(axis=1)
+    return np.all((points >= -0.5) & (points <= np.array(size) - 0.5), axis=1)
 
 
 def shows(H: Matrix3, points: Points, size: Size, margin: float = 4) -> Bool[np.ndarray, " n"]:

@@ -44,7 +44,7 @@ def as_array(image: Any) -> np.ndarray:
         image = image.detach().cpu()
         image = image.float() if image.is_floating_point() and image.element_size() < 4 else image
     if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
-        return image.astype(np.result_type(image.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(image.astype(np.result_type(image.dtype, np.float32)), np.nan)
     pixels = np.asarray(image)
     return pixels.astype(np.float32) if pixels.dtype.name == "bfloat16" else pixels
 
@@ -121,7 +121,7 @@ def _decode_heif(data: bytes, name: str) -> Raster:
     except ImportError:
         raise InputError(f"{name}: HEIC needs the heic extra: pip install 'eloftr-jax[heic]'") from None
     image = pillow_heif.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)
-    check_size(*image.size, name)
+    check_size(image.size[0], image.size[1], name)
     return Raster(np.atleast_3d(np.array(image)), name)
 
 

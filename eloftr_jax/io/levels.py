@@ -69,7 +69,7 @@ def _range(values: Shaped[np.ndarray, " n"]) -> tuple[float, float, list[float]]
     least, most = float(values.min()), float(values.max())
     if 0 <= least <= most <= 1 and not 1e-5 * most < most - least < _FAINT:
         return 0, 1, []
-    stand_ins = []
+    stand_ins: list[float] = []
     for _ in range(2):  # There may be two at one end, such as -9999 and the type's least.
         for end in (values.min(), values.max()):
             if _is_stand_in(end, rest := values[values != end]):

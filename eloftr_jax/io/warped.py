@@ -68,7 +68,7 @@ def _encoded(pixels: np.ndarray, raster: Raster, suffix: str) -> bytes:
     if suffix in _FORMATS:
         return bytes(imagecodecs.webp_encode(pixels) if suffix == ".webp" else imagecodecs.jpeg8_encode(pixels, 95))
     colours = "rgb" if channels > 2 and not raster.bands else "minisblack"
-    tags = [] if raster.no_data is None else [("GDAL_NODATA", "s", 0, str(raster.no_data))]
+    tags = [] if raster.no_data is None else [("GDAL_NODATA", "s", 0, str(raster.no_data), False)]
     layout = "contig" if channels > 1 else None
     tifffile.imwrite(
         file := io.BytesIO(), pixels, photometric=colours, planarconfig=layout, compression="zlib", extratags=tags

@@ -31,7 +31,8 @@ def window_products(
     window1 = cut_windows(d1.fine, _extent(d1), _place(d1, cell1), -config.window_shift - 1, WIDE)
 
     def among(start: int, stop: int) -> Products:
-        return products(*(window.part(start, stop, config.unit_descriptors) for window in (window0, window1)))
+        part0, part1 = (window.part(start, stop, config.unit_descriptors) for window in (window0, window1))
+        return products(part0, part1)
 
     split = d0.fine.shape[-1] - config.subpixel_channels
     return among(0, split), among(split, d0.fine.shape[-1])

@@ -90,14 +90,12 @@ def add_matches(path: Path, keypoints: Mapping[str, Keypoints], pairs: Iterable[
         for name, (points, _) in keypoints.items():
             database.write_keypoints(images[name].image_id, (points + COLMAP_OFFSET).astype(np.float32))
         for pair in pairs:
-            ids, matches = (
-                [images[name].image_id for name in pair],
-                shared(*(keypoints[name] for name in pair)).astype(np.uint32),
-            )
-            database.write_matches(*ids, matches)
+            id0, id1 = (images[name].image_id for name in pair)
+            matches = shared(keypoints[pair[0]], keypoints[pair[1]]).astype(np.uint32)
+            database.write_matches(id0, id1, matches)
             sides = [
                 (database.read_camera(images[name].camera_id), keypoints[name].points + COLMAP_OFFSET) for name in pair
             ]
             database.write_two_view_geometry(
-                *ids, pycolmap.estimate_two_view_geometry(*sides[0], *sides[1], matches, options)
+                id0, id1, pycolmap.estimate_two_view_geometry(*sides[0], *sides[1], matches, options)
             )

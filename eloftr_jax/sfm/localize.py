@@ -83,7 +83,8 @@ class Localiser:
             tracks = build_tracks(self._photos.verified(self._pairs), pixel, _MOST_KEYPOINTS)
             points = {name: keypoints.points for name, keypoints in tracks.items()}
             return write_hloc(folder, points, raw, lambda pair: shared(tracks[pair[0]], tracks[pair[1]]))
-        points, indices = {name: read() for name, read in observed.items() if read}, {}
+        points = {name: read() for name, read in observed.items() if read}
+        indices: dict[tuple[str, str], np.ndarray] = {}
         for name in self._queries:
             points[name], of_query = self._query_keypoints(name)
             indices |= of_query

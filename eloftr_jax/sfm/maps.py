@@ -50,7 +50,7 @@ def colmap_map(folder: Path, root: Path) -> dict[str, MapView]:
         return np.array([point.xy for point in model.images[image_id].points2D]).reshape(-1, 2) - COLMAP_OFFSET
 
     def lift(image_id: int, found: Matches, pixel: float) -> Lifted:
-        points = model.images[image_id].points2D if len(found) else []
+        points = list(model.images[image_id].points2D) if len(found) else []
         observed = np.array([(i, p.point3D_id) for i, p in enumerate(points) if p.has_point3D()], int).reshape(-1, 2)
         landed, trusted = transfer(found.keypoints1, found.keypoints0, keypoints(image_id)[observed[:, 0]], pixel)
         xyz = np.array([model.points3D[point].xyz for point in observed[trusted, 1].tolist()]).reshape(-1, 3)

@@ -79,10 +79,10 @@ def reconstruct(
         write_hloc(output, points, photos.raw(pairs), lambda pair: shared(tracks[pair[0]], tracks[pair[1]]))
         database.add_matches(path, tracks, pairs)
         copy(path, output / "database.db")
-        if known:
-            model = colmap.triangulate(path, folder, known_cameras)
-        else:
+        if not known:
             model = colmap.map_images(path, folder, len(names), fixed_cameras=len(cameras) == len(names))
+        else:
+            model = colmap.triangulate(path, folder, known_cameras)
 
     report = {"version": VERSION, "images": len(names), "pairs": len(pairs), "registered": 0, "unregistered": names}
     report |= _measure(model, names, true_poses) if model else {}

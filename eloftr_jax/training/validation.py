@@ -48,7 +48,8 @@ def validate(weights: Weights, pairs: Sequence[Pair]) -> tuple[dict[str, float],
 
     engine = Engine(fuse(weights), weights.config.effective("full"), None, "float32")
     jobs = map_ahead(load, hosts.share(range(len(pairs))), engine.capacity + 1)
-    sums, pictures = np.zeros(len(_NAMES), np.float32), []
+    sums = np.zeros(len(_NAMES), np.float32)
+    pictures: list[np.ndarray] = []
     for pair, found in engine.match(jobs, FeatureCache(0)):
         error, possible = measure(pair, found)
         judged, correct = np.isfinite(error).sum(), np.array([(error < t).sum() for t in _THRESHOLDS])

@@ -91,20 +91,20 @@ def bind(
     arrays, tree = jax.tree.flatten(args)
     if not available() or any(jnp.issubdtype(x.dtype, jnp.floating) and x.dtype != "float32" for x in arrays):
         return plain(*args)
-    plain = precision.remembering(plain)
+    plain, nested = precision.remembering(plain), partial(jax.tree.unflatten, tree)
     results = jax.eval_shape(plain, *args)
 
     def given(values: Sequence[Any]) -> list[Any]:
         return [value for value, arg in zip(values, args, strict=True) if arg is not None]
 
     route = Route(
-        lambda *x: jax.tree.leaves(plain(*tree.unflatten(x))),
-        lambda *x: jax.tree.leaves(kernel(results, *tree.unflatten(x))),
-        jvp and (lambda x, dx: jvp(tree.unflatten(x), tree.unflatten(dx))),
-        transpose and (lambda dy, x: given(transpose(dy, tree.unflatten(x)))),
+        lambda *x: jax.tree.leaves(plain(*nested(x))),
+        lambda *x: jax.tree.leaves(kernel(results, *nested(x))),
+        jvp and (lambda x, dx: jvp(nested(x), nested(dx))),
+        transpose and (lambda dy, x: given(transpose(dy, nested(x)))),
     )
     types = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in jax.tree.leaves(results))
-    return jax.tree.structure(results).unflatten(PRIMITIVE.bind(*arrays, route=route, types=types))
+    return jax.tree.unflatten(jax.tree.structure(results), PRIMITIVE.bind(*arrays, route=route, types=types))
 
 
 def _lower(context: Any, *arrays: Any, route: Route, types: Any) -> Any:
