@@ -12,6 +12,7 @@ import skimage.data
 from hypothesis import strategies as st
 
 from eloftr_jax import ModelConfig
+from eloftr_jax.ops.windows import cut_windows
 from eloftr_jax.training.supervision import warp
 
 _warp = jax.jit(warp)
@@ -100,3 +101,15 @@ def photometric_error(pair, nudge=(0, 0)):
     moved = _warp(pair, grid)
     there = cv2.remap(pair.view1.image, np.asarray(moved.points) + np.float32(nudge), None, cv2.INTER_LINEAR)
     return np.abs(there.astype(float) - pair.view0.image)[np.asarray(moved.visible)].mean()
+
+
+def window_features(config, d0, d1, cell0, cell1):
+    """The 8x8 and 10x10 windows of the first pair, which the model itself never forms."""
+
+    def features(d, cell, start, side):
+        place = np.stack(np.divmod(cell, d.coarse.shape[2]), axis=-1)
+        window = jax.jit(cut_windows, static_argnums=(3, 4))(d.fine, np.array([d.fine.shape[1:3]]), place, start, side)
+        samples, matrix, gain = (np.asarray(x, float) for x in window)
+        return gain[0, :, :, None] * (matrix @ samples[0])
+
+    return features(d0, cell0, -config.window_shift, 8), features(d1, cell1, -config.window_shift - 1, 10)

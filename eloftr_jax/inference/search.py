@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from eloftr_jax.inference import probes
+from eloftr_jax.inference import doubt, probes
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
@@ -19,9 +19,6 @@ from eloftr_jax.verification import verify
 _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
 # A lead this strong ends the probing, and one below the other is not worth a pass.
 _CLEAR_LEAD, _FAINT_LEAD = 25.0, 2.0
-# Photos are related if one plane explains this many matches, and this share of those 4 to 12 cells apart move together.
-_RELATED, _COHERENT = 25, 0.5
-_BEYOND_DOUBT = 250
 # In the network's pixels: how far a match may lie from a plane.
 _FLAT = 4.0
 _MOST_PLANES = 3
@@ -30,23 +27,15 @@ _FEWEST = 14
 
 
 class _Pass:
-    def __init__(self, found: Matches) -> None:
-        self.found = found  # in the fitted pixels
+    def __init__(self, found: Matches, image0: Grey) -> None:
+        self.found, self._image0 = found, image0  # in the fitted pixels
         # Its main plane.
         self.H_0to1, self.on_plane = fit_plane(found.keypoints0, found.keypoints1, _FLAT)
         self.support = int(self.on_plane.sum())
 
     @cached_property
     def convinces(self) -> bool:
-        """Unrelated photos can share small things, such as words, but each of those has moved its own way."""
-        if self.H_0to1 is None or not _RELATED <= self.support < _BEYOND_DOUBT:
-            return self.support >= _BEYOND_DOUBT
-        points0, points1 = self.found.keypoints0, self.found.keypoints1
-        left = points1 @ np.linalg.inv(jacobian(self.H_0to1, points0[self.on_plane].mean(axis=0))).T - points0
-        i, j = np.random.default_rng(0).integers(len(points0), size=(2, 20000))
-        distance, slip = (np.linalg.norm(x[i] - x[j], axis=1) for x in (points0, left))
-        near = (distance > 4 * CELL) & (distance < 12 * CELL)
-        return bool((near & (slip < 0.3 * distance + _FLAT)).sum() > _COHERENT * near.sum())
+        return self.H_0to1 is not None and doubt.convinces(self.found, self.H_0to1, self.on_plane, self._image0)
 
 
 class Search:
@@ -56,14 +45,14 @@ class Search:
         self._engine, self._fitted, self._cache = engine, (fitted0, fitted1), FeatureCache(2**30)
 
     def improve(self, first: Matches) -> Matches:
-        best = _Pass(first)
+        best = _Pass(first, self._fitted[0].pixels)
         if self._is_easy(best) or min(np.ptp(fitted.pixels) for fitted in self._fitted) < 1e-5:
             return first
         passes, H = [best], self._best_lead(best)
         for _ in range(2):
             if H is None:
                 break
-            passes.append(again := _Pass(self._match_through(H)))
+            passes.append(again := _Pass(self._match_through(H), self._fitted[0].pixels))
             grew = again.support > 1.3 * best.support and again.convinces
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
@@ -83,7 +72,7 @@ class Search:
         return len(first.found) > max(_EASY * len(cells), _EASY_SHARE * shared) and alike
 
     def _best_lead(self, first: _Pass) -> Matrix3 | None:
-        if first.support >= 3 * _RELATED and first.convinces:
+        if first.support >= 3 * doubt.RELATED and first.convinces:
             return first.H_0to1
         leads = (
             [probes.Lead(first.H_0to1, first.support / (4 if first.convinces else 10))]
@@ -139,10 +128,10 @@ class Search:
             apart = merged
             for H in planes:
                 apart = apart[np.linalg.norm(transform(H, apart.keypoints0) - apart.keypoints1, axis=1) > 3 * CELL]
-            plane = _Pass(apart)
+            plane = _Pass(apart, self._fitted[0].pixels)
             if (
                 plane.H_0to1 is None
-                or plane.support < _RELATED
+                or plane.support < doubt.RELATED
                 or not all(_tilted(H, plane.H_0to1, apart[plane.on_plane]) for H in planes)
             ):
                 break

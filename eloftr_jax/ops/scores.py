@@ -14,8 +14,8 @@ from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.precision import compare, widen
 
-# Scores at once, over the batch.
-TILE = 2**25
+# Scores at once, over the batch. A pair at 640x480 is one tile.
+TILE = 24_000_000
 # The score of a padded cell. Finite, so that no gradient becomes NaN.
 _EXCLUDED = -1e9
 

@@ -39,28 +39,12 @@ def test_the_artifact_runs_with_jax_alone(tmp_path, cli, matcher):
 
 
 # Those of TensorRT's operator table that we use.
-TENSORRT = {
-    *(
-        "Abs",
-        "Add",
-        "And",
-        "ArgMax",
-        "Cast",
-        "Clip",
-        "Concat",
-        "Conv",
-        "Cos",
-        "CumSum",
-        "Div",
-        "Einsum",
-        "Equal",
-        "Exp",
-    ),
-    *("Expand", "Floor", "Gather", "GatherND", "Gemm", "Greater", "GreaterOrEqual", "Identity", "Less", "LessOrEqual"),
-    *("Log", "MatMul", "Max", "Mean", "Min", "Mul", "Neg", "Not", "Or", "Pad", "Pow", "Range", "ReduceLogSumExp"),
-    *("ReduceMax", "ReduceMin", "ReduceProd", "ReduceSum", "ReduceSumSquare", "Relu", "Reshape", "ScatterND", "Shape"),
-    *("Sign", "Sin", "Slice", "Split", "Sqrt", "Squeeze", "Sub", "Tile", "Transpose", "Unsqueeze", "Where"),
-}
+TENSORRT = set(
+    """Abs Add And ArgMax Cast Clip Concat Conv Cos CumSum Div Einsum Equal Exp Expand Floor Gather GatherND Gemm
+    Greater GreaterOrEqual Identity Less LessOrEqual Log MatMul Max Mean Min Mul Neg Not Or Pad Pow Range
+    ReduceLogSumExp ReduceMax ReduceMin ReduceProd ReduceSum ReduceSumSquare Relu Reshape ScatterElements
+    ScatterND Shape Sign Sin Slice Split Sqrt Squeeze Sub Tile Transpose Unsqueeze Where""".split()  # noqa: SIM905
+)
 
 
 @pytest.fixture(scope="module")

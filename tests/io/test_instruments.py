@@ -143,6 +143,14 @@ def test_a_deep_png_with_a_bad_profile_is_read_in_silence(tmp_path, capfd):
 @needs_data
 @pytest.mark.filterwarnings("ignore::eloftr_jax.InputWarning")
 def test_users_reports(matcher):
+    """Each is plain_a.png in another form, some without a corner."""
+
+    def right(path):
+        return errors(matcher.match(path, DATA / "reports/plain_b.png"), [13, -7]) < 1
+
+    plain = right(DATA / "reports/plain_a.png")
+    assert plain.sum() > 500
     for path in [*DATA.glob("reports/*.tif"), DATA / "reports/phone.avif"]:
-        right = errors(matcher.match(path, DATA / "reports/plain_b.png"), [13, -7]) < 1
-        assert (right.sum() > 400, right.mean() > 0.97) == (True, True), (path, right.sum())
+        found = right(path)
+        assert found.sum() > 0.9 * plain.sum(), path
+        assert found.mean() > plain.mean() - 0.02, path

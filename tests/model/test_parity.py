@@ -14,7 +14,7 @@ from eloftr_jax.matches import agreement, load_matches, without_padding
 from eloftr_jax.model import refine
 from eloftr_jax.model.matching import match_cells
 from eval.reference import build_reference, reference_matches
-from tests.helpers import SIZE, as_shipped, finish, start
+from tests.helpers import SIZE, as_shipped, finish, start, window_features
 
 pytestmark = pytest.mark.filterwarnings("ignore:CUDA is not available")
 IMAGE0, IMAGE1 = shifted_pair(*SIZE)
@@ -81,12 +81,10 @@ def test_coarse_matches_of_the_fused_form(paper_weights, stages, descriptors):
 
 def test_windows_and_both_refinement_stages(paper_weights, stages, descriptors):
     (data, outputs), config = stages, paper_weights.config
-    windows = jax.jit(refine.windows, static_argnums=0)(
-        config, *descriptors, data["i_ids"].numpy()[None], data["j_ids"].numpy()[None]
-    )
-    for ours, theirs in zip(windows, outputs["fine_preprocess"][0], strict=True):
-        assert_close(np.concatenate(ours, axis=-1)[0], theirs.numpy())
-    pixel0, pixel1 = jax.jit(refine.best_pixels, static_argnums=0)(config, *windows)
+    windows = *descriptors, data["i_ids"].numpy()[None], data["j_ids"].numpy()[None]
+    for ours, theirs in zip(window_features(config, *windows), outputs["fine_preprocess"][0], strict=True):
+        assert_close(ours, theirs.numpy())
+    pixel0, pixel1, _ = jax.jit(refine.best_pixels, static_argnums=0)(config, *windows)
     assert np.mean((pixel0[0] == data["idx_l"].numpy().ravel()) & (pixel1[0] == data["idx_r"].numpy().ravel())) >= 0.995
     assert (pixel1 // 8 == 0).any(), "no match exercises the wrap of the off-centre window"
     subpixel = jax.jit(refine.two_stage, static_argnums=0)(config, *windows)[1] - refine.pixel_offsets(pixel1)

@@ -114,3 +114,7 @@ def test_the_gradient_norm_example_tells_pairs_apart():
 def test_the_adaptation_example_gains_correct_matches():
     correct = example("adaptation")["correct"]
     assert correct[-1] > correct[0] > 0
+
+
+def test_the_readmes_hard_pair_is_matched():
+    assert np.sum(example("hard_pair")["error"] < 1) > 500

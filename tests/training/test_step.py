@@ -10,12 +10,11 @@ import scipy.special
 
 from eloftr_jax import functional
 from eloftr_jax.data.loader import stack
-from eloftr_jax.model import refine
 from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.step import AXIS, new_state, train_step
 from eloftr_jax.training.supervision import coarse_truth, fine_truth
-from tests.helpers import TINY
+from tests.helpers import TINY, window_features
 from tests.scenery import small_pair
 
 SGD = optax.sgd(1.0)
@@ -100,18 +99,13 @@ def test_the_three_losses_are_the_plain_ones(tiny_weights, views):
     f0, f1 = (np.asarray(d.coarse, float).reshape(-1, 32) for d in (d0, d1))
     assert ours["coarse"] == pytest.approx(focal(f0 @ f1.T / 3.2, (cell0, cell1), truth.residual[cell0]), rel=1e-3)
 
-    w0, w1 = jax.tree.map(
-        lambda x: np.asarray(x[0], float),
-        jax.jit(refine.windows, static_argnums=0)(TINY, d0, d1, cell0[None], cell1[None]),
-    )
+    (w0, sub0), (w1, sub1) = (np.split(w, [-8], -1) for w in window_features(TINY, d0, d1, cell0[None], cell1[None]))
     pixels = jax.device_get(jax.jit(fine_truth)(pair, cell0, cell1))
     (m, k), residual = np.nonzero(pixels.valid), pixels.residual[pixels.valid]
     row, column = np.divmod(pixels.index1[m, k], 8)
-    assert ours["pixel"] == pytest.approx(
-        focal(w0.pixel @ w1.pixel.mT / 64, (m, k, 10 * row + column + 11), residual), rel=1e-3
-    )
+    assert ours["pixel"] == pytest.approx(focal(w0 @ w1.mT / 64, (m, k, 10 * row + column + 11), residual), rel=1e-3)
 
-    products = (w0.subpixel @ w1.subpixel.mT).reshape(-1, 64, 10, 10) / 8**0.5 / 10
+    products = (sub0 @ sub1.mT).reshape(-1, 64, 10, 10) / 8**0.5 / 10
     steps = np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])
     heat = scipy.special.softmax([products[m, k, row + y, column + x] for x, y in steps], axis=0)
     assert ours["subpixel"] == pytest.approx(np.square(heat.T @ steps - residual).sum(axis=1).mean(), rel=1e-3)
@@ -130,8 +124,11 @@ def test_the_lowered_step_has_exact_geometry_and_no_cells_by_cells_matrix(tiny_w
     sizes = [np.prod([int(n) for n in shape.split("x")]) for shape in set(re.findall(r"tensor<([\dx]+)x[a-z]", text))]
     assert max(sizes) < 104**4 / 4
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert any("3x3xf32" in line for line in products)
-    assert all("HIGHEST" in line for line in products)
+    geometry = [line for line in products if re.search(r"[x<][34]x[34]xf32", line)]
+    assert geometry
+    assert all("HIGHEST" in line for line in geometry)
+    # Any other at HIGHEST would cost a TPU six passes.
+    assert [line for line in products if "HIGHEST" in line] == geometry
 
 
 def test_without_fine_losses_the_step_has_no_fine_convolution(tiny_weights, batch):

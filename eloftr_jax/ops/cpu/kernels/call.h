@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include <atomic>
+#include <functional>
 #include <memory>
 #include <thread>
 #include <vector>
@@ -67,8 +68,8 @@ struct Call {
   }
 
   // The caller works too, and waits only for tasks under way, so a busy pool cannot stall it.
-  template <typename Task>
-  void parallel(Index tasks, const Task& task) const {
+  // Inlined, it would give the caller a copy of the task whose multiply-adds are fused otherwise than the pool's.
+  __attribute__((noinline)) void parallel(Index tasks, const std::function<void(Index)>& task) const {
     struct Progress {
       std::atomic<Index> started{0}, done{0};
     };

@@ -1,0 +1,58 @@
+"""Whether matches show one scene. Unrelated photos can share small things, such as words or windows, but each of those
+has moved its own way."""
+
+import cv2
+import numpy as np
+from jaxtyping import Bool
+
+from eloftr_jax.inference.warping import jacobian
+from eloftr_jax.io.images import Grey
+from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import Matrix3, Points
+from eloftr_jax.ops.padding import CELL
+
+# One plane must explain this many matches. Below the second count, half of those near each other must move together.
+RELATED, _BEYOND_DOUBT = 25, 250
+# An image repeats if it correlates this well with itself, shifted by at most this many pixels.
+_REPEATS, _REACH = 0.28, 60
+
+
+def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], image0: Grey) -> bool:
+    if on_plane.sum() < RELATED:
+        return False
+    points = found.keypoints0[on_plane]
+    overall, weakest = _coherence(found, jacobian(H_0to1, points.mean(axis=0)))
+    if overall <= 0.5 and len(points) < _BEYOND_DOUBT:
+        return False
+    # Along a line of text or a row of windows, much moves together by chance. So there, every direction must.
+    return (
+        weakest > 0.95 or (repetition := _repetition(image0, points)) < _REPEATS or weakest > 0.72 + 0.23 * repetition
+    )
+
+
+def _coherence(found: Matches, linear: np.ndarray) -> tuple[float, float]:
+    """The share of nearby matches that move together: overall, and in the worst of four directions."""
+    left = found.keypoints1 @ np.linalg.inv(linear).T - found.keypoints0
+    i, j = np.random.default_rng(0).integers(len(found), size=(2, 20000))
+    step = found.keypoints0[i] - found.keypoints0[j]
+    distance = np.hypot(*step.T)
+    near = (distance > 4 * CELL) & (distance < 12 * CELL)
+    together = np.hypot(*(left[i[near]] - left[j[near]]).T) < 0.3 * distance[near] + CELL / 2
+    direction = np.rint(np.arctan2(*step[near].T) / (np.pi / 4)).astype(int) % 4
+    counts, agreeing = np.bincount(direction, minlength=4), np.bincount(direction, together, minlength=4)
+    return agreeing.sum() / max(counts.sum(), 1), np.min(agreeing[counts > 10] / counts[counts > 10], initial=1)
+
+
+def _repetition(image: Grey, points: Points) -> float:
+    """Around `points`: the highest peak of the detail's autocorrelation that no ridge joins to its centre."""
+    x, y, width, height = cv2.boundingRect(np.maximum(points, 0).astype(np.int32))
+    part = image[y : y + height, x : x + width]
+    detail = cv2.GaussianBlur(part, (0, 0), 0.8) - cv2.GaussianBlur(part, (0, 0), 3)
+
+    def with_itself(values: np.ndarray) -> np.ndarray:
+        return cv2.matchTemplate(np.pad(values, _REACH), values, cv2.TM_CCORR)
+
+    surface = with_itself(detail) / np.maximum(with_itself(np.ones_like(detail)), 0.3 * detail.size)
+    surface /= surface[_REACH, _REACH] + 1e-12
+    hills = cv2.connectedComponents((surface > 0.15).astype(np.uint8))[1]
+    return float(np.max(surface[hills != hills[_REACH, _REACH]], initial=0))
