@@ -11,23 +11,26 @@ from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
 from eloftr_jax.inference.warping import corners, fit_plane, size_of, view
 from eloftr_jax.model.config import SIZE_STEP
-from eloftr_jax.ops.geometry import Matrix3, resize_matrix, transform, translation, turn
+from eloftr_jax.ops.geometry import Matrix3, resize_matrix, transform, translation
 from eloftr_jax.ops.padding import CELL
 
-# The long side of a probe: about half the images', within these.
+# The long side of a probe: about two fifths of the images', within these.
 _SIDES = (192, 256, 320)
-_ZOOM, _TILT = 2.3, 2.3
+_ZOOM, _TILT = 2.5, 2.3
 # Images whose sizes differ by this much may be a template and its scene, at one scale.
 _TEMPLATE = 1.8
+# How many cells agree on a plane by chance. Views of one size are the likelier to, cell for cell.
+_CHANCE, _CHANCE_OF_EQUALS = 11, 0.028
 
 
 class Probe(NamedTuple):
     views: tuple[Fitted, Fitted]  # their `to_input` leads to the fitted pixels
     bucket: Bucket
+    swapped: bool = False  # image 1's view comes first, which saves a program
 
 
 class Lead(NamedTuple):
-    """A homography between the fitted pixels, and the confidence of the cells that agree with it, summed."""
+    """A homography between the fitted pixels, and how many times more cells agree with it than would by chance."""
 
     H_0to1: Matrix3
     strength: float
@@ -35,42 +38,54 @@ class Lead(NamedTuple):
 
 def follow(engine: Engine, probes: Sequence[Probe], cache: FeatureCache) -> list[Lead]:
     leads = []
-    jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe.views, probe.bucket) for probe in probes)
-    for (view0, view1), found in engine.match(jobs, cache, coarse=True):
+    jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe, probe.bucket) for probe in probes)
+    for ((view0, view1), _, swapped), found in engine.match(jobs, cache, coarse=True):
         found = found.best(200)
         H, inliers = fit_plane(found.keypoints0, found.keypoints1, CELL, tries=250)
         if H is not None:
-            leads.append(Lead(view1.to_input @ H @ np.linalg.inv(view0.to_input), found.confidence[inliers].sum()))
+            H, (few, many) = (
+                view1.to_input @ H @ np.linalg.inv(view0.to_input),
+                sorted(view.pixels.size / CELL**2 for view in (view0, view1)),
+            )
+            chance = max(_CHANCE, _CHANCE_OF_EQUALS * few**2 / many)
+            leads.append(Lead(np.linalg.inv(H) if swapped else H, inliers.sum() / chance))
     return leads
 
 
 def rounds(fitted0: Fitted, fitted1: Fitted) -> Iterator[list[Probe]]:
     """The likelier changes first, so that a clear answer saves the rest."""
-    side = min(_SIDES, key=lambda side: abs(2 * side - min(max(fitted0.pixels.shape), max(fitted1.pixels.shape))))
-    bucket = (side, side), (side, side)
+    smaller = min(max(fitted0.pixels.shape), max(fitted1.pixels.shape))
+    side = min(_SIDES, key=lambda side: abs(_ZOOM * side - smaller))
+    square = side, side
 
     def small(fitted: Fitted, linear: Matrix3 = np.eye(3), zoom: float = 1) -> Fitted:
         return _seen(fitted, linear, side / zoom)
 
     def probe(view0: Fitted, view1: Fitted) -> Probe:
-        return Probe((view0, view1), bucket)
+        return Probe((view0, view1), (square, square))
+
+    def within(view: Fitted, other: Fitted, swapped: bool) -> Probe:
+        """A part of `other` may show all of `view`. Upright zooms are common enough for the detail that this takes."""
+        scene = _seen(other, np.eye(3), min(_ZOOM * side, 640))
+        height, width = (-(-length // 160) * 160 for length in scene.pixels.shape)
+        return Probe((view, scene), (square, (height, width)), swapped)
 
     if templates := _templates(fitted0, fitted1):
         yield templates
     plain0, turned1 = small(fitted0), [small(fitted1).turned(turns) for turns in range(4)]
     yield [probe(plain0, view1) for view1 in turned1]
-    far0, far1 = small(fitted0, zoom=_ZOOM), small(fitted1, zoom=_ZOOM)
+    if not templates:  # Those have used this share of the time.
+        yield [within(plain0, fitted1, False), within(turned1[0], fitted0, True)]
     tilts = np.diag([1 / _TILT, 1, 1]), np.diag([1, 1 / _TILT, 1])
     yield [
-        *(probe(far0, turned1[0]), probe(plain0, far1)),
         *(probe(small(fitted0, tilt), turned1[0]) for tilt in tilts),
         *(probe(plain0, small(fitted1, tilt)) for tilt in tilts),
     ]
-    if not templates:  # Those have used this share of the time.
+    if not templates:
+        far0, far1, half = small(fitted0, zoom=2), small(fitted1, zoom=2), (side // 2, side // 2)
         yield [
-            *(probe(far0, view1) for view1 in turned1[1:]),
-            *(probe(plain0, far1.turned(turns)) for turns in (1, 2, 3)),
-            *(probe(plain0, small(fitted1, turn(2, degrees))) for degrees in (-45, 45)),
+            *(Probe((far0, view1), (half, square)) for view1 in turned1[1:]),
+            *(Probe((far1.turned(turns), plain0), (half, square), True) for turns in (1, 2, 3)),
         ]
 
 
@@ -95,5 +110,4 @@ def _templates(fitted0: Fitted, fitted1: Fitted) -> list[Probe]:
     views = [_seen(small, np.eye(3), scale * common) for scale in (1, 1.6)]
     views += [_seen(small, np.eye(3), 1.25 * common).turned(turns) for turns in (1, 2, 3)]
     canvas = -(-max(max(v.pixels.shape) for v in views) // 192) * 192
-    order = 1 if small is fitted0 else -1
-    return [Probe((v, scene)[::order], ((canvas, canvas), scene.pixels.shape)[::order]) for v in views]  # type: ignore[arg-type]
+    return [Probe((view, scene), ((canvas, canvas), scene.pixels.shape), small is fitted1) for view in views]

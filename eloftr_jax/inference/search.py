@@ -18,7 +18,7 @@ from eloftr_jax.verification import verify
 # A pass is enough if its matches fill this share of the cells that both images show, and its views differ little.
 _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
 # A lead this strong ends the probing, and one below the other is not worth a pass.
-_CLEAR_LEAD, _FAINT_LEAD = 25.0, 2.0
+_CLEAR_LEAD, _FAINT_LEAD = 5.0, 1.1
 # In the network's pixels: how far a match may lie from a plane.
 _FLAT = 4.0
 _MOST_PLANES = 3
@@ -75,7 +75,7 @@ class Search:
         if first.support >= 3 * doubt.RELATED and first.convinces:
             return first.H_0to1
         leads = (
-            [probes.Lead(first.H_0to1, first.support / (4 if first.convinces else 10))]
+            [probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25))]
             if first.H_0to1 is not None
             else []
         )

@@ -1,7 +1,9 @@
 """Pooling over square blocks. Rows go first: that moves no data, and leaves a quarter of it for the columns."""
 
+from collections.abc import Callable
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -10,8 +12,15 @@ from eloftr_jax.ops.precision import widen
 
 def weighted_pool(x: Float[Array, "b h w c"], kernel: Float[Array, "s s c"]) -> Float[Array, "b h/s w/s c"]:
     side = len(kernel)
-    rows = (widen(_grouped(x, 1, side)) * jnp.tile(kernel, (1, x.shape[2] // side, 1))).sum(axis=2)
-    return _grouped(rows, 2, side).sum(axis=3).astype(x.dtype)
+
+    def pool(total: Callable[[Array, int], Array]) -> Array:
+        rows = total(widen(_grouped(x, 1, side)) * jnp.tile(kernel, (1, x.shape[2] // side, 1)), 2)
+        return total(_grouped(rows, 2, side), 3).astype(x.dtype)
+
+    # The CPU's library for reductions takes ten times as long as a loop of additions does.
+    return jax.lax.platform_dependent(
+        cpu=lambda: pool(lambda y, axis: reduce(jnp.add, jnp.unstack(y, axis=axis))), default=lambda: pool(jnp.sum)
+    )
 
 
 def max_pool(x: Float[Array, "b h w c"], side: int) -> Float[Array, "b h/s w/s c"]:

@@ -5,6 +5,10 @@
 #include <cstdint>
 #include <cstring>
 
+#if defined(__AVX2__) || defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
 #define INLINE inline __attribute__((always_inline))
 #define LAMBDA(...) [&](__VA_ARGS__) __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
@@ -31,9 +35,15 @@ INLINE Vec load(const float* from, Index left = kLanes) {
     std::memcpy(&whole, from, sizeof whole);
     return whole;
   }
+#if defined(__AVX512F__) && ELOFTR_LANES == 16
+  return _mm512_maskz_loadu_ps((1u << std::max<Index>(left, 0)) - 1, from);
+#elif defined(__AVX2__) && ELOFTR_LANES == 8
+  return _mm256_maskload_ps(from, __m256i(Ints{0, 1, 2, 3, 4, 5, 6, 7} < int32_t(left)));
+#else
   Vec part{};
   for (Index i = 0; i < left; ++i) part[i] = from[i];
   return part;
+#endif
 }
 
 INLINE void store(float* to, Vec value, Index left = kLanes) {
@@ -45,16 +55,20 @@ INLINE void store(float* to, Vec value, Index left = kLanes) {
   for (Index i = 0; i < left; ++i) to[i] = part[i];
 }
 
+// Reductions go four lanes at a time, which shortens their chain of dependent steps.
+using Four = float __attribute__((vector_size(16)));
+INLINE Four four(Vec x, Index first) { return Four{x[first], x[first + 1], x[first + 2], x[first + 3]}; }
+
 INLINE float total(Vec x) {
-  float sum = 0;
-  UNROLL for (Index i = 0; i < kLanes; ++i) sum += x[i];
-  return sum;
+  Four sum = four(x, 0);
+  UNROLL for (Index i = 4; i < kLanes; i += 4) sum += four(x, i);
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
 }
 
 INLINE float largest(Vec x) {
-  float most = x[0];
-  UNROLL for (Index i = 1; i < kLanes; ++i) most = std::max(most, x[i]);
-  return most;
+  Four most = four(x, 0);
+  UNROLL for (Index i = 4; i < kLanes; i += 4) most = four(x, i) > most ? four(x, i) : most;
+  return std::max(std::max(most[0], most[2]), std::max(most[1], most[3]));
 }
 
 // NaN stays NaN, so that a diverged training step is still noticed.
