@@ -7,7 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
+import jax
+
 from eloftr_jax.errors import InputError, require
+from eloftr_jax.inference.devices import aligned
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted, fit
@@ -84,7 +87,7 @@ class Matcher:
         self.threshold = config.default_threshold(variant) if threshold is None else float(threshold)
         if in_config := variant == "full" and not config.mutual:
             config = config.with_threshold(variant, self.threshold)
-        self.weights = Weights(config, weights.variables)
+        self.weights = Weights(config, jax.tree.map(aligned, weights.variables))
         self.variant, self.precision, self.max_size, self.max_matches = variant, precision, int(max_size), max_matches
         self.search, self.tiles, self._cache_bytes = config.search if search is None else search, tiles, cache_bytes
         bands, pages = (x if isinstance(x, Sequence) else (x, x) for x in (band, page))

@@ -50,13 +50,13 @@ def main() -> None:
             files = [path for path in folder.iterdir() if path.suffix.lower() in (".jpg", ".jpeg")]
             for path in files:
                 Path(photos, path.name).symlink_to(path.resolve())
-            started = time.perf_counter()
+            started = time.process_time()
             if method == "sift":
                 result = with_sift(Path(photos), Path(output), len(files))
             else:
                 result = with_ours(Path(photos), Path(output), matcher, retrieve=method == "neighbours")
-        rows.append([f"{folder.name}, {method}", len(files), *result, time.perf_counter() - started])
-    print(format_table(["", "photos", "pairs", "registered", "seconds"], rows))
+        rows.append([f"{folder.name}, {method}", len(files), *result, time.process_time() - started])
+    print(format_table(["", "photos", "pairs", "registered", "core-seconds"], rows))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from eloftr_jax.inference import programs
 from eloftr_jax.ops import compiler
@@ -52,6 +53,15 @@ class Team(NamedTuple):
         if len(self.devices) == 1:
             return programs.call(function, shared, batch, **static)
         return _spread(function, self.sharding().mesh, tuple(static.items()))(shared, batch)
+
+
+def aligned(x: Any) -> np.ndarray:
+    """A copy on a 64-byte boundary, which a CPU device uses as it is instead of making its own."""
+    x = np.asarray(x)
+    room = np.empty(x.nbytes + 64, np.uint8)
+    copy = room[-room.ctypes.data % 64 :][: x.nbytes].view(x.dtype).reshape(x.shape)
+    copy[...] = x
+    return copy
 
 
 @cache

@@ -1,9 +1,11 @@
 """`jax.jit` for a CPU process that is short-lived. JAX's compile cache skips compiling; this skips tracing too."""
 
 import contextlib
+import ctypes
 import hashlib
+import platform
 from collections.abc import Callable, Hashable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +37,11 @@ def _program(
     def flat(*leaves: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
-    jit = partial(jax.jit, compiler_options=compiler.options())
+    def jit(program: Callable[..., Any]) -> Callable[..., Any]:
+        compiled = jax.jit(program, compiler_options=compiler.options()).lower(*types).compile()
+        _return_freed_memory()
+        return compiled
+
     folder = jax.config.values["jax_compilation_cache_dir"]
     if not folder or "://" in folder or jax.default_backend() != "cpu":
         return jit(flat)
@@ -51,6 +57,12 @@ def _program(
         with contextlib.suppress(InputError):  # A full or read-only cache only costs time.
             write_bytes(path, hashlib.sha256(traced).digest() + traced)
     return jit(jax.export.deserialize(bytearray(traced)).call)
+
+
+def _return_freed_memory() -> None:
+    """glibc would keep the 200 MB that compiling takes, while large arrays get pages of their own."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _read(path: Path) -> bytes | None:

@@ -11,6 +11,7 @@ from eloftr_jax.model.layers import LEAK, BatchNorm, Conv3x3, Linear
 from eloftr_jax.model.stacking import rematerialised
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.conv import leaky_relu
+from eloftr_jax.ops.fusion import fuse_level
 from eloftr_jax.ops.linear import merge
 from eloftr_jax.ops.padding import Extent
 
@@ -27,13 +28,14 @@ class FusionStage(nn.Module):
         self, x: Float[Array, "b h w c"], lateral: Float[Array, "b 2*h 2*w l"], extent: Extent
     ) -> Float[Array, "b 2*h 2*w o"]:
         """`extent` is the output's. Both terms of the sum are zero in the padding."""
-        x = merge(lateral, Linear(x.shape[-1], name="lateral").matrix(lateral.shape[-1]), x, padding.shrink(extent, 2))
-        conv = Conv3x3(x.shape[-1], use_bias=self.fused, name="conv")
+        width = x.shape[-1]
+        matrix = Linear(width, name="lateral").matrix(lateral.shape[-1])
+        conv, output = Conv3x3(width, use_bias=self.fused, name="conv"), Conv3x3(self.width, name="output")
         if self.fused:
-            x = conv(x, extent, LEAK)
-        else:
-            x = padding.clear(leaky_relu(BatchNorm(self.mode, name="conv_norm")(conv(x), extent), LEAK), extent)
-        return Conv3x3(self.width, name="output")(x)
+            weights = matrix, *conv.kernel_and_bias(width), output.kernel_and_bias(width)[0]
+            return fuse_level(lateral, x, extent, *weights, slope=LEAK)
+        x = conv(merge(lateral, matrix, x, padding.shrink(extent, 2)))
+        return output(padding.clear(leaky_relu(BatchNorm(self.mode, name="conv_norm")(x, extent), LEAK), extent))
 
 
 class FineFusion(nn.Module):

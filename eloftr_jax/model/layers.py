@@ -1,5 +1,7 @@
 """Convolution, projection and batch norm, aware of padding."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -26,14 +28,17 @@ class Conv3x3(nn.Module):
     stride: int = 1
     use_bias: bool = False
 
-    @nn.compact
     def __call__(
         self, x: Float[Array, "b h w i"], extent: Extent = None, slope: float = 1.0
     ) -> Float[Array, "b y x o"]:
         """Ends with a leaky ReLU of this `slope`, and zeroes what lies outside `extent`."""
-        kernel = self.param("kernel", _KAIMING, (3, 3, x.shape[-1], self.width), jnp.float32)
-        bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32) if self.use_bias else None
-        return conv(x, kernel, bias, extent, stride=self.stride, slope=slope)
+        return conv(x, *self.kernel_and_bias(x.shape[-1]), extent, stride=self.stride, slope=slope)
+
+    @nn.compact
+    def kernel_and_bias(self, inputs: int) -> tuple[Float[Array, "3 3 i o"], Any]:
+        """The bias is None without `use_bias`."""
+        kernel = self.param("kernel", _KAIMING, (3, 3, inputs, self.width), jnp.float32)
+        return kernel, self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32) if self.use_bias else None
 
 
 class Linear(nn.Module):

@@ -37,7 +37,7 @@ class Scores:
     def raw(self, rows: Int[Array, "b k"] | None, columns: Int[Array, "b k"]) -> Float[Array, "b k"]:
         """`rows` of None is each in turn."""
         f0 = self.f0 if rows is None else take(self.f0, rows)
-        return self.scale * jnp.sum(widen(f0) * widen(take(self.f1, columns)), axis=-1)
+        return self.scale * compare("bkc,bkc->bk", f0, take(self.f1, columns))
 
     def at(self, rows: Int[Array, "b k"] | None, columns: Int[Array, "b k"]) -> Float[Array, "b k"]:
         """The log of the dual softmax, or S itself without the softmax. Differentiable."""

@@ -91,7 +91,9 @@ def main() -> None:
                 traced = compilers.traced_matching(mesh, (640, 480), 1, precision)
             else:
                 traced = compilers.traced_step(mesh, dataclasses.replace(recipe, precision=precision), pairs=2)
-            program = traced.lower().compile({"xla_gpu_autotune_level": 0})
+            # Tuning needs a card. Without it, Triton's one guess at a tiling fails on a product of the step.
+            options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": name == "matching"}
+            program = traced.lower().compile(options)
             rows.append(
                 [f"{card}, {name}, {precision}", *launches_and_waits(program.as_text()), program_bytes(program) / 1e9]
             )

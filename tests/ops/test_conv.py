@@ -6,6 +6,8 @@ import pytest
 
 from eloftr_jax.ops import attend, cudnn
 from eloftr_jax.ops.conv import by_columns, conv, convolve
+from eloftr_jax.ops.cpu import bands
+from eloftr_jax.ops.fusion import fuse_level
 from eloftr_jax.ops.linear import project
 from eloftr_jax.ops.resize import upsample
 
@@ -83,3 +85,21 @@ def test_cuda_takes_cudnn_from_ampere_on_and_keeps_every_transform(monkeypatch, 
     ):
         assert "@main" in jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert ("cudnn" in asked) == expected
+
+
+@pytest.mark.parametrize("extent", [None, np.array([[100, 12], [24, 8]])])
+def test_a_level_of_the_fusion_is_the_same_in_bands(monkeypatch, extent):
+    monkeypatch.setattr(bands, "_VALUES_AT_ONCE", 1)
+    rng = np.random.default_rng(0)
+    shapes = (2, 100, 12, 3), (2, 50, 6, 4), (3, 4), (3, 3, 4, 4), (4,), (3, 3, 4, 5)
+    x, low, *weights = (rng.standard_normal(shape, np.float32) for shape in shapes)
+    heights = set()
+
+    def level(*arrays):
+        heights.add(arrays[0].shape[1])
+        return fuse_level.plain(*arrays, *weights, slope=0.1)
+
+    np.testing.assert_allclose(
+        jax.jit(partial(bands.in_bands, level))(x, low, extent), level(x, low, extent), atol=1e-3
+    )
+    assert min(heights) < 50

@@ -139,7 +139,7 @@ inline void winograd(const Call& call, const Maps<const float>& x, const float* 
   }
 
   // Narrow layers keep a block in the second-level cache. Wide ones cannot, and want more use from each weight.
-  const Index tiles = real.size(), block = round_up(inputs + outputs > 128 ? 30 : 18, kRows);
+  const Index tiles = real.size(), block = inputs + outputs > 128 ? 30 : 18;
   const Index in_plane = plane_size(block * in_row), out_plane = plane_size(block * out_row);
   call.parallel(ceil_div(tiles, block), [&](Index task) {
     const Index *own = &real[task * block], count = std::min(block, tiles - task * block);

@@ -3,7 +3,8 @@
 
 #include "call.h"
 
-constexpr Index kRows = kLanes == 16 ? 12 : 6, kPanel = 2 * kLanes;
+// More rows would fit AVX-512's registers, but their pointers would not fit the others.
+constexpr Index kRows = 6, kPanel = 2 * kLanes;
 
 // Entry (i, j) is data[i * down + j * across].
 struct Matrix {
@@ -21,7 +22,7 @@ INLINE void multiply_block(Matrix a, Index rows, const float* b, Index b_down, I
     row[i] = a.data + std::min(i, rows - 1) * a.down;
     UNROLL for (Index j = 0; j < 2; ++j) sum[i][j] = kAdd ? load(c + i * c_down + j * kLanes) : Vec{};
   }
-  _Pragma("GCC unroll 2") for (Index k = 0; k < depth; ++k) {
+  _Pragma("GCC unroll 4") for (Index k = 0; k < depth; ++k) {
     const Vec left = load(b + k * b_down), right = load(b + k * b_down + kLanes);
     __builtin_prefetch(next + k * next_step, 0, 2);
     UNROLL for (Index i = 0; i < kRows; ++i) {
