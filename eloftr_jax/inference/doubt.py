@@ -12,13 +12,13 @@ from eloftr_jax.ops.geometry import Matrix3, Points
 from eloftr_jax.ops.padding import CELL
 
 # One plane must explain this many matches. Below the second count, half of those near each other must move together.
-RELATED, _BEYOND_DOUBT = 25, 250
+_RELATED, _BEYOND_DOUBT = 15, 250
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
 _REPEATS, _REACH = 0.28, 60
 
 
 def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], image0: Grey) -> bool:
-    if on_plane.sum() < RELATED:
+    if on_plane.sum() < _RELATED:
         return False
     points = found.keypoints0[on_plane]
     overall, weakest = _coherence(found, jacobian(H_0to1, points.mean(axis=0)))

@@ -21,6 +21,8 @@ _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
 _CLEAR_LEAD, _FAINT_LEAD = 5.0, 1.1
 # In the network's pixels: how far a match may lie from a plane.
 _FLAT = 4.0
+# A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
+_OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
 # What is left of a pair that does not convince: too few to be taken for a match.
 _FEWEST = 14
@@ -57,7 +59,7 @@ class Search:
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
         if not best.convinces:
-            return first.best(_FEWEST)
+            return (best.found[best.on_plane] if best.support >= _FEWEST else first).best(_FEWEST)
         return self._merged(best, passes)
 
     def _is_easy(self, first: _Pass) -> bool:
@@ -72,7 +74,7 @@ class Search:
         return len(first.found) > max(_EASY * len(cells), _EASY_SHARE * shared) and alike
 
     def _best_lead(self, first: _Pass) -> Matrix3 | None:
-        if first.support >= 3 * doubt.RELATED and first.convinces:
+        if first.support >= _OWN_LEAD and first.convinces:
             return first.H_0to1
         leads = (
             [probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25))]
@@ -131,7 +133,7 @@ class Search:
             plane = _Pass(apart, self._fitted[0].pixels)
             if (
                 plane.H_0to1 is None
-                or plane.support < doubt.RELATED
+                or plane.support < _PLANE
                 or not all(_tilted(H, plane.H_0to1, apart[plane.on_plane]) for H in planes)
             ):
                 break
