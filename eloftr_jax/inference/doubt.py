@@ -11,10 +11,10 @@ from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3, Points
 from eloftr_jax.ops.padding import CELL
 
-# One plane must explain this many matches. Below the second count, half of those near each other must move together.
+# One plane must explain this many matches. Below the second count, those near each other must also move together.
 _RELATED, _BEYOND_DOUBT = 15, 250
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
-_REPEATS, _REACH = 0.28, 60
+_REPEATS, _FAINTLY, _REACH = 0.28, 0.2, 60
 
 
 def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], image0: Grey) -> bool:
@@ -22,12 +22,12 @@ def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"],
         return False
     points = found.keypoints0[on_plane]
     overall, weakest = _coherence(found, jacobian(H_0to1, points.mean(axis=0)))
-    if overall <= 0.5 and len(points) < _BEYOND_DOUBT:
-        return False
-    # Along a line of text or a row of windows, much moves together by chance. So there, every direction must.
-    return (
-        weakest > 0.95 or (repetition := _repetition(image0, points)) < _REPEATS or weakest > 0.72 + 0.23 * repetition
-    )
+    if weakest > 0.95:
+        return True
+    repetition = _repetition(image0, points)
+    if repetition >= _REPEATS:  # Along a line of text or a row of windows, much moves together by chance.
+        return weakest > 0.72 + 0.23 * repetition
+    return len(points) >= _BEYOND_DOUBT or overall > (0.5 if repetition >= _FAINTLY else 0.25)
 
 
 def _coherence(found: Matches, linear: np.ndarray) -> tuple[float, float]:

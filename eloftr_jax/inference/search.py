@@ -124,7 +124,7 @@ class Search:
         merged = best.found
         for other in passes:
             if other is not best:
-                merged = _extended(merged, other.found)
+                merged = _extended(merged, other.found, trusted=other.convinces)
         planes = [] if best.H_0to1 is None else [best.H_0to1]
         while 0 < len(planes) < _MOST_PLANES:
             apart = merged
@@ -149,11 +149,14 @@ def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:
     return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
 
 
-def _extended(kept: Matches, more: Matches) -> Matches:
-    """Adds the matches that are near none of `kept` in either image, and that share an epipolar geometry with them."""
+def _extended(kept: Matches, more: Matches, trusted: bool = False) -> Matches:
+    """Adds the matches that are near none of `kept` in either image. Unless `trusted`, they must share their epipolar
+    geometry, which a single plane fixes poorly."""
     from scipy.spatial import KDTree
 
     ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
     apart = np.min([KDTree(old).query(new)[0] for old, new in ends], axis=0)
     both = joined([kept, more[apart > 0.75 * CELL]])
-    return both[verify(both, "fundamental", 2.0, tries=500)[1] | (np.arange(len(both)) < len(kept))]
+    return (
+        both if trusted else both[verify(both, "fundamental", 2.0, tries=500)[1] | (np.arange(len(both)) < len(kept))]
+    )
