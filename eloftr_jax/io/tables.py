@@ -18,6 +18,7 @@ IMAGE_SUFFIXES = {
 }
 _SUFFIX = "(?:" + "|".join(map(re.escape, sorted(IMAGE_SUFFIXES))) + ")"
 _NUMBER = r"[-+\u2212]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
+_SHEET_ERROR = r"#(?:N/A\b|[A-Z/0]{3,}[!?])"
 _POINT_COLUMNS = (("x", "y"), ("x0", "y0"), ("u", "v"), ("col", "row"), ("column", "row"))
 
 
@@ -59,7 +60,7 @@ def read_rows(path: PathLike) -> list[Row]:
     lines = {}
     for number, line in enumerate(read_text(path).replace("\ufeff", "").replace("\xa0", " ").split("\n"), start=1):
         line = re.split(r'(?:^|\s)#(?=(?:[^"]*"[^"]*")*[^"]*$)', line)[0] if _is_remark(line) else line
-        if line.strip(" \t,;") and not re.fullmatch(r"sep=.\s*|\s*#.*", line):
+        if line.strip(" \t,;") and not re.fullmatch(rf"sep=.\s*|\s*(?!{_SHEET_ERROR})#.*", line):
             lines[f"{path}, line {number}"] = line
     if not lines:
         raise InputError(f"{path}: the file has no entries")
@@ -75,8 +76,8 @@ def read_rows(path: PathLike) -> list[Row]:
 
 
 def _is_remark(line: str) -> bool:
-    """As opposed to a name such as `shot #2.jpg`."""
-    return not re.search(rf"\s#\d[^\s,;]*{_SUFFIX}", line, re.IGNORECASE)
+    """As opposed to a name such as `shot #2.jpg`, or a cell that a spreadsheet could not compute."""
+    return not re.search(rf"\s#\d[^\s,;]*{_SUFFIX}|{_SHEET_ERROR}", line, re.IGNORECASE)
 
 
 def _cells(line: str, mark: str) -> list[str]:

@@ -127,3 +127,10 @@ def test_point_lists(path):
     path.write_text("0,5,6\n1,7,8")
     with pytest.raises(InputError, match="add a header"):
         read_points(path)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?"])
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path, cell):
+    (tmp_path / "points.csv").write_text(f"x,y\n# a remark\n1,2\n{cell},4\n")
+    with pytest.raises(InputError, match="line 4"):
+        read_points(tmp_path / "points.csv")
