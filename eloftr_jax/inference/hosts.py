@@ -24,6 +24,14 @@ _LAG = 10
 
 def join(coordinator: str | None = None, hosts: int | None = None, host: int | None = None) -> None:
     """Call before any other use of JAX. Without arguments, a TPU pod, SLURM or Open MPI supplies them."""
+    _connect(coordinator, hosts, host)
+    # Among CPUs only the first host would find its programs in the cache. A loaded program can run its collectives in
+    # another order than a fresh one, and the hosts would wait for each other for ever.
+    if jax.default_backend() == "cpu":
+        jax.config.update("jax_enable_compilation_cache", False)
+
+
+def _connect(coordinator: str | None, hosts: int | None, host: int | None) -> None:
     if coordinator is None:
         try:
             return jax.distributed.initialize(heartbeat_timeout_seconds=_SILENCE)

@@ -111,7 +111,7 @@ def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken)
 
 
 def test_a_host_that_dies_ends_the_other_and_both_resume(tmp_path, unbroken):
-    """The compiled step is kept where both can read it. On CPUs, JAX's key for it suits only the first."""
+    """The cache lies where both can read it. On CPUs neither may load the step from it, since only one could."""
     env = {name: value for name, value in ONE_DEVICE.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     env["JAX_LOG_COMPILES"] = "1"
     first, second = start_hosts(*command(tmp_path), env=env, log=tmp_path)
@@ -127,8 +127,8 @@ def test_a_host_that_dies_ends_the_other_and_both_resume(tmp_path, unbroken):
     printed = [(tmp_path / f"{host}.log").read_text() for host in (0, 1)]
     assert "Resuming from step" in printed[0]
     np.testing.assert_allclose(losses(printed[0])[-8:], losses(unbroken[1])[-8:], rtol=0.03)
-    reused = re.findall(r"cache hit for .* key '(.*)'", printed[0])
-    assert max((tmp_path / "compiled").iterdir(), key=lambda path: path.stat().st_size).name[:-6] in reused
+    assert list((tmp_path / "compiled").iterdir())
+    assert all("XLA compilation" in text and "cache hit" not in text for text in printed)
 
 
 def test_hosts_with_folders_of_their_own_all_stop_at_the_start(tmp_path):

@@ -3,6 +3,7 @@
 import ctypes
 import os
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,9 @@ def build() -> str | None:
 
 def _open(name: str) -> ctypes.CDLL | None:
     try:
-        return ctypes.CDLL(str(next(Path(__file__).parent.glob(f"_{name}.*so"), "none") if name in _BUILDS else name))
+        return ctypes.CDLL(
+            str(Path(__file__).with_name(f"_{name}{EXTENSION_SUFFIXES[0]}")) if name in _BUILDS else name
+        )
     except OSError:
         return None
 
