@@ -37,6 +37,8 @@ def by_columns(x: Float[Array, "b h w i"], kernel: Float[Array, "3 3 i o"], stri
         x = jnp.pad(x[..., 0], ((0, 0), (1, 1), (1, 1)))
         taps = [x[:, i : i + height : stride, j : j + width : stride] for i in range(3) for j in range(3)]
         return mix("tbhw,to->bhwo", jnp.stack(taps), kernel.reshape(9, -1))
+    if len(x) >= 8:
+        return convolve(x, kernel, stride)
     # A stride is taken before the padding, which then costs nothing.
     middle = x[:, :, ::stride]
     sides = jnp.pad(x[:, :, stride - 1 :: stride], ((0, 0), (0, 0), (1, 1), (0, 0)))
