@@ -24,7 +24,7 @@ class Team(NamedTuple):
 
     def sharding(self, *axes: str) -> Any:
         if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
+            return jax.sharding.make_single_device_sharding(self.devices[0])
         return jax.NamedSharding(jax.sharding.Mesh(self.devices, ("batch",)), jax.P(*axes))
 
     def join(self, items: Sequence[Any]) -> Any:

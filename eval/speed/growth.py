@@ -104,7 +104,7 @@ def collection() -> tuple[list[str], list[list[Any]]]:
         for n, path in enumerate(paths.values()):
             cv2.imwrite(str(path), to_bytes(shifted_pair(256, 192, n)[n % 2]))
         photos, pairs = (
-            Collection(paths, Matcher(), Path(folder, "pairs")),
+            Collection(paths, Matcher(search=False), Path(folder, "pairs")),
             sorted(itertools.combinations(paths, 2), key=lambda p: int(p[1]) - int(p[0])),
         )
         for count in (100, 1000):

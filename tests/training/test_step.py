@@ -136,8 +136,8 @@ def test_without_fine_losses_the_step_has_no_fine_convolution(tiny_weights, batc
         gradient = jax.grad(lambda weights: functional.loss(weights, batch, config)[0])
         return jax.jit(gradient).lower(functional.fuse(tiny_weights)).as_text(debug_info=True)
 
-    assert "fine/half/output" in text(LossConfig())
-    assert "fine/half/output" not in text(LossConfig(pixel_weight=0, subpixel_weight=0))
+    assert "fine/half/jit(fuse_level)" in text(LossConfig())
+    assert "fine/half/jit(fuse_level)" not in text(LossConfig(pixel_weight=0, subpixel_weight=0))
 
 
 @pytest.mark.parametrize("kind", ["adamw", "muon"])
