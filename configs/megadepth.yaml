@@ -6,7 +6,7 @@ data:
   path: data/megadepth
   size: [832, 832]
   pairs_per_scene: 100
-  # Eight v5e chips take about 70 pairs a second, and a pair costs 0.12 core-seconds.
+  # Enough for eight v5e chips: see docs/training.md.
   threads: 16
 # To train on all 368 scene files, as the authors do, give validation.path a prepared set of its own.
 validation: {pairs: 200, every: 2300}
