@@ -26,6 +26,9 @@ def map_images(database: Path, root: Path, count: int, fixed_cameras: bool) -> p
     options.triangulation.ignore_two_view_tracks = count > 2
     with tempfile.TemporaryDirectory() as scratch:
         models = pycolmap.incremental_mapping(database, root, scratch, options)
+        if not models:  # COLMAP starts from no pair of a walk straight ahead, as along a street.
+            options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 8.0
+            models = pycolmap.incremental_mapping(database, root, scratch, options)
     return max(models.values(), key=lambda model: model.num_reg_images(), default=None)
 
 
