@@ -2,7 +2,7 @@
 
 import cv2
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt8
 
 Image = Float[np.ndarray, "h w"]
 
@@ -17,6 +17,15 @@ def transfigure(image: Image, rng: np.random.Generator) -> Image:
     for index in np.sort(rng.choice(len(CHANGES), rng.integers(1, 4), replace=False)):
         x = np.clip(CHANGES[index](x, rng), 0, 1).astype(np.float32)
     return 255 * x
+
+
+def through_filter(photo: UInt8[np.ndarray, "h w 3"], rng: np.random.Generator) -> UInt8[np.ndarray, "h w"]:
+    """Grey by a random mix of colours. Sky, leaves and brick each change in their own way, as in another band."""
+    tint = rng.normal(0, 1.2, 3)
+    mix = 1 / 3 + tint - tint.mean()
+    darkest, lightest = np.percentile(photo[::16, ::16] @ mix, [1, 99])
+    gain = 230 / max(lightest - darkest, 100)
+    return np.asarray(cv2.transform(photo, np.array([[*(gain * mix), 12 - gain * darkest]])))
 
 
 def _region(shape: tuple[int, ...], rng: np.random.Generator) -> Image:

@@ -16,7 +16,7 @@ from eloftr_jax.data.splits import Split, split_of
 from eloftr_jax.data.store import Record, Store
 from eloftr_jax.data.synthetic import Photo, synthetic_pair
 from eloftr_jax.errors import InputError
-from eloftr_jax.io.images import decode_grey, resize
+from eloftr_jax.io.images import decode_colour, decode_grey, resize
 from eloftr_jax.model.config import SIZE_STEP
 from eloftr_jax.ops.geometry import resize_matrix
 
@@ -62,10 +62,11 @@ def _synthetic_source(store: Store, config: DataConfig, part: Part, split: Split
 
     @functools.lru_cache(_PHOTOS_IN_MEMORY)
     def photo(scene: int) -> Photo:
-        grey = decode_grey(store[chosen[scene]]["image"], f"{store.path}, record {chosen[scene]}")
+        data, name = store[chosen[scene]]["image"], f"{store.path}, record {chosen[scene]}"
+        image = decode_colour(data, name) if config.synthetic.appearance else decode_grey(data, name)
         # Crops of a very large photo would show only blur.
-        scale = min(1, max(1024, 2 * max(config.size)) / max(grey.shape))
-        return resize(grey, (max(round(grey.shape[1] * scale), 16), max(round(len(grey) * scale), 16)))
+        scale = min(1, max(1024, 2 * max(config.size)) / max(image.shape))
+        return resize(image, (max(round(image.shape[1] * scale), 16), max(round(len(image) * scale), 16)))
 
     def draw(scene: int, rng: np.random.Generator) -> Pair:
         return synthetic_pair(
@@ -95,12 +96,15 @@ def _indexed_source(store: Store, config: DataConfig, part: Part, split: Split) 
         T_0to1 = np.full((4, 4), np.nan)  # Where tracking was lost. Such a pair has no true match.
         if np.isfinite([record0["pose"], record1["pose"]]).all():
             T_0to1 = record1["pose"] @ np.linalg.pinv(record0["pose"])
-        views = [_view(record, config.size) for record in (record0, record1)]
         if config.augment and rng.random() < config.augment:
-            views = [harder(view, config.synthetic, rng) for view in views]
+            # At twice the size, so that a closer crop is still sharp.
+            views = [_view(record, (2 * config.size[0], 2 * config.size[1])) for record in (record0, record1)]
+            views = harder(views, T_0to1, config.synthetic, config.size, rng)
+        else:
+            views = [_view(record, config.size) for record in (record0, record1)]
         return make_pair(views[0], views[1], T_0to1, rng)
 
-    return Source(len(scenes), draw, padded=True)
+    return Source(len(scenes), draw, padded=config.augment < 1)
 
 
 def _view(record: Record, bucket: tuple[int, int]) -> View:

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 
+import cv2
 import numpy as np
 from jaxtyping import UInt8
 
+from eloftr_jax.data.appearance import through_filter
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair, make_pair, padded_view
 from eloftr_jax.data.photometric import photograph
 from eloftr_jax.data.render import Face, render, sample_photo
 from eloftr_jax.ops.geometry import Matrix3, pose, translation, turn
 
-Photo = UInt8[np.ndarray, "y x"]
+# Grey, or RGB for `config.appearance` to mix.
+Photo = UInt8[np.ndarray, "y x *rgb"]
 Size = tuple[int, int]
 
 
@@ -36,6 +39,14 @@ def spread(config: SyntheticConfig, rng: np.random.Generator) -> float:
     return rng.uniform(-1, 1) * (1.0 if rng.random() < config.hard else rng.choice([0.25, 0.6]))
 
 
+def _grey(photo: Photo, config: SyntheticConfig, rng: np.random.Generator) -> Photo:
+    if photo.ndim == 2:
+        return photo
+    return (
+        through_filter(photo, rng) if rng.random() < config.appearance / 2 else cv2.cvtColor(photo, cv2.COLOR_RGB2GRAY)
+    )
+
+
 def _camera(size: Size, focal: float, rng: np.random.Generator) -> Matrix3:
     """The axis meets the image anywhere in its middle part, so views overlap only partly."""
     x, y = np.array(size) * (0.5 + 0.17 * rng.uniform(-1, 1, 2))
@@ -44,12 +55,12 @@ def _camera(size: Size, focal: float, rng: np.random.Generator) -> Matrix3:
 
 def _detail(photo: Photo, x: int, y: int) -> float:
     patch = photo[max(y - 96, 0) : y + 96 : 3, max(x - 96, 0) : x + 96 : 3].astype(np.int16)
-    return float(np.minimum(np.abs(np.diff(patch)), 16).mean())
+    return float(np.minimum(np.abs(np.diff(patch, axis=1)), 16).mean())
 
 
 def _place_photo(photo: Photo, pixels_per_unit: float, rng: np.random.Generator) -> Matrix3:
     """From a plane's coordinates to the photo's, at a spot with detail, mirrored half of the time."""
-    spots = (np.array(photo.shape[::-1]) * rng.uniform(0.2, 0.8, (3, 2))).astype(int)
+    spots = (np.array(photo.shape[1::-1]) * rng.uniform(0.2, 0.8, (3, 2))).astype(int)
     x, y = max(spots, key=lambda spot: _detail(photo, *spot))
     scale = pixels_per_unit * np.exp(rng.uniform(np.log(0.9), np.log(2.4))) * min(max(photo.shape) / 900, 2) ** 0.5
     angle = rng.uniform(-180, 180) if rng.random() < 0.25 else 0.0
@@ -72,7 +83,8 @@ def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.
     view0, view1 = views if rng.random() < 0.5 else views[::-1]
     to_photo = _place_photo(photo, focal, rng)
     image0, image1 = (
-        photograph(sample_photo(photo, to_photo @ np.linalg.inv(view), size), config, rng) for view in (view0, view1)
+        photograph(sample_photo(_grey(photo, config, rng), to_photo @ np.linalg.inv(view), size), config, rng)
+        for view in (view0, view1)
     )
     return _flat_pair(image0, image1, view1 @ np.linalg.inv(view0), rng)
 
@@ -101,10 +113,19 @@ def _rendered_pair(photos: list[Photo], config: SyntheticConfig, size: Size, rng
         R = turn(2, roll) @ turn(0, pitch + 0.2 * config.tilt * spread(config, rng)) @ turn(1, yaw + side * swing)
         by_walking = rng.random()
         K, T = _camera(size, focal * scale ** (1 - by_walking), rng), pose(R, np.array([0, 0, scale**-by_walking]))
-        image, depth = render(faces, K, T, size, np.exp(rng.normal(0, 0.12 * config.photometric, len(faces))))
+        seen = _visit(faces, config, rng)
+        image, depth = render(seen, K, T, size, np.exp(rng.normal(0, 0.12 * config.photometric, len(seen))))
         views.append(padded_view(photograph(image, config, rng), depth, K, size))
         poses.append(T)
     return make_pair(views[0], views[1], poses[1] @ np.linalg.inv(poses[0]), rng)
+
+
+def _visit(faces: list[Face], config: SyntheticConfig, rng: np.random.Generator) -> list[Face]:
+    """The room as one camera finds it. With `config.appearance`, some of its things may have gone."""
+    if config.appearance and rng.random() < config.appearance / 2:
+        faces = [face for face in faces if not face.bounded or rng.random() < 0.6]
+    greys = {key: _grey(photo, config, rng) for key, photo in {id(face.photo): face.photo for face in faces}.items()}
+    return [face._replace(photo=greys[id(face.photo)]) for face in faces]
 
 
 def _room(photos: list[Photo], focal: float, span: float, rng: np.random.Generator) -> list[Face]:

@@ -92,6 +92,13 @@ def decode_grey(data: bytes, name: str) -> UInt8[np.ndarray, "h w"]:
     return raster.pixels[..., 0] if plain else to_bytes(to_grey(raster)[0])
 
 
+def decode_colour(data: bytes, name: str) -> UInt8[np.ndarray, "h w *rgb"]:
+    """As `decode_grey`, but an 8-bit RGB image keeps its colours."""
+    raster = decode(data, name)
+    plain = raster.pixels.dtype == np.uint8 and raster.pixels.shape[2] == 3 and not raster.bands
+    return raster.pixels if plain else decode_grey(data, name)
+
+
 def resize(image: Shaped[np.ndarray, "h w *c"], size: tuple[int, int]) -> Shaped[np.ndarray, "y x *c"]:
     """To (width, height), in step with `geometry.resize_matrix`. Shrinking averages; growing interpolates."""
     height, width = image.shape[:2]

@@ -8,11 +8,14 @@ import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax.data.appearance import CHANGES
+from eloftr_jax.data.appearance import CHANGES, through_filter
 from eloftr_jax.data.config import DataConfig, SyntheticConfig
+from eloftr_jax.data.harder import harder
 from eloftr_jax.data.loader import host_batches, pair_stream
+from eloftr_jax.data.pair import padded_view
 from eloftr_jax.data.sources import Source, make_source
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.ops.geometry import pose, turn
 from eloftr_jax.training.supervision import coarse_truth
 from tests.helpers import photometric_error
 
@@ -79,3 +82,27 @@ def test_changes_of_appearance_alter_the_picture_and_move_nothing(change):
         return np.hypot(cv2.Sobel(x, -1, 1, 0), cv2.Sobel(x, -1, 0, 1))
 
     assert np.abs(cv2.phaseCorrelate(edges(image), sum(map(edges, changed)))[0]).max() < 0.3
+
+
+def test_a_colour_filter_can_turn_an_edge_around_and_keeps_the_range():
+    photo, rng = np.zeros((64, 64, 3), np.uint8), np.random.default_rng(0)
+    photo[:, :32], photo[:, 32:] = (90, 140, 230), (170, 90, 60)
+    greys = np.array([through_filter(photo, rng)[0, [0, -1]] for _ in range(50)])
+    assert 10 < (greys[:, 0] > greys[:, 1]).sum() < 45
+    assert not np.isin(greys, [0, 255]).any()
+
+
+@pytest.mark.parametrize("rendered", [0, 1])
+def test_colour_photos_give_grey_pairs_with_truth(rendered):
+    config, rng = SyntheticConfig(rendered=rendered, appearance=1), np.random.default_rng(0)
+    pairs = [synthetic_pair(skimage.data.astronaut(), skimage.data.coffee, config, (96, 64), rng) for _ in range(8)]
+    assert {view.image.shape for pair in pairs for view in pair[:2]} == {(64, 96)}
+    assert np.median([jax.jit(coarse_truth)(pair).valid.sum() for pair in pairs]) > 20
+
+
+@pytest.mark.parametrize("degrees", [0, 90, 180, -90])
+def test_a_harder_pair_stands_its_views_alike(degrees):
+    K, rng = np.array([[100, 0, 63.5], [0, 100, 63.5], [0, 0, 1]]), np.random.default_rng(0)
+    view, T = padded_view(skimage.data.camera()[:128, :128], np.ones((128, 128)), K, (128, 128)), turn(2, degrees)
+    views = harder([view, view], pose(T, np.zeros(3)), SyntheticConfig(rotation=0, tilt=0, zoom=1), (64, 64), rng)
+    np.testing.assert_allclose((views[1].K @ T @ np.linalg.inv(views[0].K))[:2, :2], np.eye(2), atol=1e-4)
