@@ -25,6 +25,9 @@ class LossConfig:
     soft_targets: bool = False
     # Not in the paper: -log(1 - p) on predicted matches that the truth rules out.
     false_match_weight: float = 0.0
+    # Not in the paper: -log of the chance that the one pair of pixels which stage 1 picks is right. The other losses
+    # pass over the pixels whose partner lies outside the other window, and those get picked too.
+    pick_weight: float = 0.0
     # The fine stages train on this share of a pair's real cells: predicted matches, then true ones.
     window_share: float = 0.3
     min_true_windows: int = 200

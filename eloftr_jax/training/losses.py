@@ -18,7 +18,19 @@ from eloftr_jax.ops.precision import features_in
 from eloftr_jax.ops.scores import Scores
 from eloftr_jax.ops.windows import log_dual_softmax
 from eloftr_jax.training.config import LossConfig
-from eloftr_jax.training.supervision import Truth, coarse_truth, fine_truth, ruled_out, shares, soft_coarse_truth
+from eloftr_jax.training.supervision import (
+    Truth,
+    Warp,
+    coarse_truth,
+    fine_positions,
+    fine_truth,
+    ruled_out,
+    shares,
+    soft_coarse_truth,
+)
+
+# A pick counts as right within about this many pixels. The floor bounds what a wrong label can do.
+_PICK_RADIUS, _PICK_FLOOR = 0.65, 0.01
 
 Metrics = dict[str, Float[Array, ""]]
 
@@ -42,6 +54,7 @@ def loss(
         + config.pixel_weight * metrics["pixel"]
         + config.subpixel_weight * metrics["subpixel"]
         + config.false_match_weight * metrics["false_match"]
+        + config.pick_weight * metrics.get("pick", 0)
     )
     return total, ({"loss": total, **metrics}, Weights(weights.config, {**weights.variables, **updated}))
 
@@ -91,11 +104,14 @@ def _descriptor_losses(
         if config.soft_targets:
             start = _as_predicted(jax.lax.stop_gradient(log_p), pixels)
             weight = weight * jnp.exp(-jax.lax.stop_gradient(first))
-        return {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, stage2, start), weight)}
+        parts = {"pixel": mean(first, supervised), "subpixel": mean(_subpixel_loss(model, stage2, start), weight)}
+        if config.pick_weight:
+            parts["pick"] = mean(_pick_loss(log_p, jax.vmap(fine_positions)(batch, cell0, cell1)), supervised.any(-1))
+        return parts
 
     # With nothing to use them, the compiler drops the fine features too.
     unused = {"pixel": jnp.zeros(()), "subpixel": jnp.zeros(())}
-    wanted = config.pixel_weight or config.subpixel_weight
+    wanted = config.pixel_weight or config.subpixel_weight or config.pick_weight
     return {
         "coarse": coarse,
         **((jax.checkpoint(fine) if mode.remat else fine)(d0, d1) if wanted else unused),
@@ -124,6 +140,17 @@ def _pixel_loss(config: LossConfig, log_p: Float[Array, "b m 64 100"], truth: Tr
     position = jnp.stack([truth.index1 % CELL, truth.index1 // CELL], axis=-1) + 1 + truth.residual
     x, y = jnp.unstack(shares((jnp.arange(refine.WIDE) - position[..., None])[..., None]), axis=-2)
     return -((y[..., :, None] * x[..., None, :]).reshape(log_p.shape) * log_p).sum(axis=-1)
+
+
+def _pick_loss(log_p: Float[Array, "b m 64 100"], truth: Warp) -> Float[Array, "b m"]:
+    """Pairs are drawn by their squared confidence, which stands in for taking the best."""
+    steps = jnp.arange(refine.WIDE) - 1
+    x, y = jnp.unstack(jnp.exp(-jnp.square((steps - truth.points[..., None]) / _PICK_RADIUS)), axis=-2)
+    inner = jnp.pad(jnp.ones((CELL, CELL), bool), 1).ravel()
+    logits = jnp.where(inner & truth.known[..., None], 2 * log_p, -1e30)
+    odds = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=(2, 3), keepdims=True)))
+    right = (y[..., :, None] * x[..., None, :]).reshape(log_p.shape)
+    return -jnp.log((odds * right).sum(axis=(2, 3)) / odds.sum(axis=(2, 3)) + _PICK_FLOOR)
 
 
 def _as_predicted(log_p: Float[Array, "b m 64 100"], truth: Truth) -> Truth:

@@ -112,11 +112,16 @@ def shares(offsets: Float[Array, "*n k axes"], allowed: Bool[Array, "..."] | boo
     return weight / (weight.sum(axis=-1, keepdims=True) + 1e-12)
 
 
+def fine_positions(pair: Pair, cell0: Int[Array, " m"], cell1: Int[Array, " m"]) -> Warp:
+    """Where each of the 64 pixels of `cell0` lands, from the first pixel of `cell1`: (m, 64)."""
+    moved = warp(pair, _all_cells(pair.view0)[cell0, None] + pixel_offsets(jnp.arange(CELL**2)))
+    return moved._replace(points=moved.points - (_all_cells(pair.view1)[cell1, None] + pixel_offsets(jnp.array(0))))
+
+
 def fine_truth(pair: Pair, cell0: Int[Array, " m"], cell1: Int[Array, " m"]) -> Truth:
     """For each of the 64 pixels of `cell0`, the one of `cell1` that it lands on: (m, 64)."""
-    moved = warp(pair, _all_cells(pair.view0)[cell0, None] + pixel_offsets(jnp.arange(CELL**2)))
-    first_pixel = _all_cells(pair.view1)[cell1, None] + pixel_offsets(jnp.array(0))
-    truth = _round_to_grid(moved.points - first_pixel, CELL, CELL)
+    moved = fine_positions(pair, cell0, cell1)
+    truth = _round_to_grid(moved.points, CELL, CELL)
     return truth._replace(valid=truth.valid & moved.visible)
 
 

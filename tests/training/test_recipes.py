@@ -4,9 +4,14 @@ import os
 import subprocess
 import time
 
+import numpy as np
 import pytest
+import skimage.data
 
+from eloftr_jax import functional
+from eloftr_jax.weights.layout import flatten
 from tests.helpers import ROOT
+from train.grow import grow
 
 
 def write_command(path, body):
@@ -57,3 +62,11 @@ def test_a_pod_gets_a_new_python_and_a_run_that_outlives_ssh(tmp_path):
         (tmp_path / "go").touch()
     subprocess.run(["flock", tmp_path / "eloftr-jax/train.lock", "true"], timeout=30, check=True)
     assert (tmp_path / "eloftr-jax/train.log").read_text() == "done: data.size=[64, 64]\n"
+
+
+def test_a_grown_network_starts_with_the_features_that_it_had(tiny_weights):
+    small, image = functional.fuse(tiny_weights), skimage.data.camera()[None, 100:164, 200:264] / np.float32(255)
+    large = grow(small, tuple(count + 2 for count in small.config.blocks), small.config.layers + 1)
+    assert len(flatten(large)) > len(flatten(small))
+    for before, after in zip(*(functional.encode(w, image)[:3] for w in (small, large)), strict=True):
+        np.testing.assert_allclose(after, before, atol=1e-4 * np.abs(before).max())

@@ -11,9 +11,10 @@ import scipy.special
 from eloftr_jax import functional
 from eloftr_jax.data.loader import stack
 from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
+from eloftr_jax.training.losses import _pick_loss
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.step import AXIS, new_state, train_step
-from eloftr_jax.training.supervision import coarse_truth, fine_truth
+from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
 from tests.helpers import TINY, window_features
 from tests.scenery import small_pair
 
@@ -154,6 +155,17 @@ def test_relative_updates_follow_each_tensors_scale_and_decay_does_not(kind):
     assert np.vdot(step["small"], gradient) < 0
     np.testing.assert_allclose(step["large"], 50 * step["small"], rtol=1e-4)
     np.testing.assert_allclose(update(0 * gradient, 0.5)["large"], -0.05 * params["large"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("shift", "right"), [(2, True), (3, False), (9, False)])
+def test_the_pick_loss_judges_the_best_pair_even_if_its_truth_is_outside_the_window(shift, right):
+    pixels = np.argwhere(np.ones((8, 8)))[None, None, :, ::-1]
+    truth = Warp(pixels + np.float32([shift, 0]), *np.ones((2, 1, 1, 64), bool))
+    log_p = np.full((1, 1, 64, 100), -20, np.float32)
+    log_p[0, 0, 8 * 4 + 1, 10 * 5 + 4] = -1  # From (1, 4) to (3, 4).
+    log_p[0, 0, 0, 0] = 0  # The outer ring is never picked.
+    loss = float(_pick_loss(log_p, truth)[0, 0])
+    assert abs(loss) < 0.02 if right else 2 < loss < 5
 
 
 def test_the_schedule_is_the_authors():

@@ -1,0 +1,53 @@
+"""Deepens a fused network so that it computes nearly the same, for training to go on from there.
+
+python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3
+"""
+
+import argparse
+import dataclasses
+import re
+
+import jax
+import numpy as np
+
+from eloftr_jax.errors import require
+from eloftr_jax.model.functional import Weights, init
+from eloftr_jax.weights.layout import flatten, unflatten
+from eloftr_jax.weights.load import load_weights
+from eloftr_jax.weights.native import save_weights
+
+# New attention layers start all but silent. At zero, nothing inside them would get a gradient.
+_GAIN = 0.1
+
+
+def grow(weights: Weights, blocks: tuple[int, ...], layers: int) -> Weights:
+    """New blocks copy their input, which a ReLU has left positive. They go between the old ones; new layers go last."""
+    old = weights.config
+    deeper = layers >= old.layers and all(new >= count for new, count in zip(blocks, old.blocks, strict=True))
+    require("", {"only a fused network can grow": old.fused, "a network cannot lose blocks or layers": deeper})
+    config = dataclasses.replace(old, blocks=blocks, layers=layers, initial_layer_gain=_GAIN)
+    tensors = flatten(init(jax.random.key(0), config))
+    for name, x in tensors.items():
+        if re.search(r"block\d+/conv/kernel", name):
+            tensors[name] = np.pad(np.eye(*x.shape[2:], dtype=x.dtype)[None, None], ((1, 1), (1, 1), (0, 0), (0, 0)))
+
+    def spread(found: re.Match[str]) -> str:
+        stage, index = map(int, found.groups())
+        return f"stage{stage}_block{round(index * (blocks[stage] - 1) / max(old.blocks[stage] - 1, 1))}"
+
+    kept = {re.sub(r"stage(\d)_block(\d+)", spread, name): x for name, x in flatten(weights).items()}
+    return unflatten(config, tensors | kept)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("input")
+    parser.add_argument("output")
+    parser.add_argument("--blocks", type=int, nargs=4, required=True)
+    parser.add_argument("--layers", type=int, required=True)
+    args = parser.parse_args()
+    save_weights(grow(load_weights(args.input), tuple(args.blocks), args.layers), args.output)
+
+
+if __name__ == "__main__":
+    main()
