@@ -18,10 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="(default: reference for a name ending in .ckpt, .pt or .pth, and otherwise eloftr)",
     )
     parser.add_argument("--fuse", action="store_true", help="store the smaller inference form, without batch norm")
+    parser.add_argument("--half", action="store_true", help="store float16, in half the size (our format only)")
     parser.add_argument("--preset", choices=["matchanything"], help="settings to store with the weights")
     parser.add_argument("--threshold", type=float, help="a default threshold to store")
     parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant without alignment")
     parser.add_argument("--pixel-temperature", type=float, help="another temperature for refinement's first stage")
+    parser.add_argument("--pixel-threshold", type=float, help="a threshold on that stage, without alignment")
     parser.add_argument("--search", action=argparse.BooleanOptionalAction, help="whether matching searches by default")
     add_align_option(parser)
 
@@ -37,16 +39,17 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() == locate(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(args.input, fused=args.fuse, preset=args.preset, align=args.align)
-    changes = {
-        key: value for key in ("opt_threshold", "pixel_temperature", "search") if (value := vars(args)[key]) is not None
-    }
+    stored = "opt_threshold", "pixel_temperature", "pixel_threshold", "search"
+    changes = {key: value for key in stored if (value := vars(args)[key]) is not None}
     config = dataclasses.replace(weights.config.with_threshold("full", args.threshold), **changes)
     weights = Weights(config, weights.variables)
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")
+    if args.half and target != "eloftr":
+        raise InputError(f"{args.output}: --half is for our own format")
     if target == "reference":
         write_torch(to_reference(weights, args.input), args.output)
     elif target == "huggingface":
         write_huggingface(weights, args.output, args.input)
     else:
-        save_weights(weights, args.output)
+        save_weights(weights, args.output, half=args.half)
     print(f"Wrote {args.output}")

@@ -126,8 +126,8 @@ def _mlp(x: Map, message: Map, config: ModelConfig) -> Map:
 
 def one_stage(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
     """Whole pixels only."""
-    pixel0, pixel1, _ = refine.best_pixels(config, d0, d1, cell0, cell1)
-    return refine.pixel_offsets(pixel0), refine.pixel_offsets(pixel1)
+    pixel0, pixel1, _, peak = refine.best_pixels(config, d0, d1, cell0, cell1)
+    return refine.pixel_offsets(pixel0), refine.pixel_offsets(pixel1), peak
 
 
 def expectation(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
@@ -136,7 +136,8 @@ def expectation(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Ce
     heat = jax.nn.softmax((first + second)[:, :, CENTRE_PIXEL] * d0.fine.shape[-1] ** -0.5)
     row, column = jnp.divmod(jnp.arange(refine.WIDE**2), refine.WIDE)
     offset1 = einsum("bmj,jk->bmk", heat, jnp.stack([column, row], axis=-1) - (refine.WIDE - 1) / 2)
-    return jnp.broadcast_to(refine.pixel_offsets(jnp.array(CENTRE_PIXEL)), offset1.shape), offset1
+    offset0 = jnp.broadcast_to(refine.pixel_offsets(jnp.array(CENTRE_PIXEL)), offset1.shape)
+    return offset0, offset1, jnp.zeros(cell0.shape, offset1.dtype)
 
 
 REFINEMENTS = {"two_stage": refine.two_stage, "one_stage": one_stage, "expectation": expectation}

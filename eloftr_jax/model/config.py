@@ -75,6 +75,8 @@ class ModelConfig:
     window_shift: int = 0
     # Stage 1 scores are f0 . f1 / pixel_temperature.
     pixel_temperature: float = 64.0
+    # Not in the paper: without alignment, drop a match if stage 1's dual softmax peaks below this.
+    pixel_threshold: float = 0.0
     # Stage 2 takes the last channels; its scores are f0 . f1 / sqrt(channels) / subpixel_temperature.
     subpixel_channels: int = 8
     subpixel_temperature: float = 10.0

@@ -49,16 +49,19 @@ def match_cells(
 
 
 def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells: CellMatches) -> PaddedMatches:
-    def refine(cell0: Int[Array, "b k"], cell1: Int[Array, "b k"]) -> tuple[Float[Array, "b k 2"], ...]:
-        offset0, offset1 = REFINEMENTS[config.ablation.refinement](config, d0, d1, cell0, cell1)
-        return cell_points(cell0, d0.coarse.shape[2]) + offset0, cell_points(cell1, d1.coarse.shape[2]) + offset1
+    def refine(cell0: Int[Array, "b k"], cell1: Int[Array, "b k"]) -> tuple[Float[Array, "b k ..."], ...]:
+        offset0, offset1, peak = REFINEMENTS[config.ablation.refinement](config, d0, d1, cell0, cell1)
+        return cell_points(cell0, d0.coarse.shape[2]) + offset0, cell_points(cell1, d1.coarse.shape[2]) + offset1, peak
 
     order = selected_first(cells.valid)
     cell0, cell1, confidence, valid = (
         take(x, order) for x in (cells.cell0, cells.cell1, cells.confidence, cells.valid)
     )
-    points0, points1 = map_selected(refine, valid, cell0, cell1)
-    return PaddedMatches(points0, points1, confidence, valid)
+    points0, points1, peak = map_selected(refine, valid, cell0, cell1)
+    found = PaddedMatches(points0, points1, confidence, valid)
+    return (
+        _only(found, jnp.exp(peak) > config.pixel_threshold) if config.pixel_threshold and not config.align else found
+    )
 
 
 def align(d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: float | Float[Array, ""]) -> PaddedMatches:
@@ -67,7 +70,11 @@ def align(d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: flo
     sizes = padding.known(d0.size, d0.image.shape), padding.known(d1.size, d1.image.shape)
     points = jnp.concatenate([found.keypoints0, found.keypoints1], axis=-1)
     points1, confidence = align_matches((d0.image, d1.image), sizes, points, found.valid)
-    kept = found.valid & (confidence > threshold)
+    return _only(PaddedMatches(found.keypoints0, points1, confidence, found.valid), confidence > threshold)
+
+
+def _only(found: PaddedMatches, wanted: Bool[Array, "b n"]) -> PaddedMatches:
+    kept = found.valid & wanted
     order = selected_first(kept)
-    points0, points1 = (take(jnp.where(kept[..., None], p, 0), order) for p in (found.keypoints0, points1))
-    return PaddedMatches(points0, points1, take(jnp.where(kept, confidence, 0), order), take(kept, order))
+    points0, points1 = (take(jnp.where(kept[..., None], p, 0), order) for p in (found.keypoints0, found.keypoints1))
+    return PaddedMatches(points0, points1, take(jnp.where(kept, found.confidence, 0), order), take(kept, order))

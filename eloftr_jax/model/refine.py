@@ -7,10 +7,10 @@ from jaxtyping import Array, Float, Int
 from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.windows import WIDE, Products, cut_windows, match_windows, products
+from eloftr_jax.ops.windows import WIDE, Picks, Products, cut_windows, match_windows, products
 
-# The matched (x, y) in each image, from its cell's point.
-Offsets = tuple[Float[Array, "b m 2"], Float[Array, "b m 2"]]
+# The matched (x, y) in each image, from its cell's point; and the log of stage 1's confidence.
+Offsets = tuple[Float[Array, "b m 2"], Float[Array, "b m 2"], Float[Array, "b m"]]
 
 
 def cell_points(cell: Int[Array, "*n"], columns: int) -> Float[Array, "*n 2"]:
@@ -55,7 +55,7 @@ def subpixel_logits(config: ModelConfig, product: Float[Array, "*n"]) -> Float[A
 
 def best_pixels(
     config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
-) -> tuple[Int[Array, "b m"], Int[Array, "b m"], Float[Array, "b m 9"]]:
+) -> Picks:
     """Stage 1: the most confident pair under the windows' dual softmax. Also the products that stage 2 needs."""
     return match_windows(
         *(d0.fine, d1.fine, _extent(d0), _extent(d1), _place(d0, cell0), _place(d1, cell1)),
@@ -71,10 +71,10 @@ def two_stage(
     config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
 ) -> Offsets:
     """Stage 2 moves point 1 by its expected offset, within the 3x3 around it."""
-    pixel0, pixel1, around = best_pixels(config, d0, d1, cell0, cell1)
+    pixel0, pixel1, around, peak = best_pixels(config, d0, d1, cell0, cell1)
     heat = jax.nn.softmax(subpixel_logits(config, around))
     grid = jnp.stack([jnp.arange(9) % 3, jnp.arange(9) // 3], axis=-1) - 1.0
-    return pixel_offsets(pixel0), pixel_offsets(pixel1) + (heat[..., None] * grid).sum(axis=-2)
+    return pixel_offsets(pixel0), pixel_offsets(pixel1) + (heat[..., None] * grid).sum(axis=-2), peak
 
 
 def _extent(d: Descriptors) -> Int[Array, "b 2"]:

@@ -20,6 +20,7 @@ from eloftr_jax.ops.scores import apart, log_sum_exp, max_and_index
 WIDE = CELL + 2
 
 Products = Float[Array, "b m 64 100"]
+Picks = tuple[Int[Array, "b m"], Int[Array, "b m"], Float[Array, "b m 9"], Float[Array, "b m"]]
 
 
 class Window(NamedTuple):
@@ -103,10 +104,11 @@ def match_windows(
     split: int,
     unit: bool,
     temperature: float,
-) -> tuple[Int[Array, "b m"], Int[Array, "b m"], Float[Array, "b m 9"]]:
+) -> Picks:
     """The most confident pair of pixels by the channels before `split`, within the inner 8x8 of window 1.
 
-    Also pixel 0's products, in the other channels, with the pixels of window 1 that `neighbours` lists for pixel 1.
+    Also pixel 0's products, in the other channels, with the pixels of window 1 that `neighbours` lists for pixel 1; and
+    the log of the pair's dual softmax, without a derivative.
     """
     windows = cut_windows(half0, extent0, cells0, start, CELL), cut_windows(half1, extent1, cells1, start - 1, WIDE)
     first0, first1 = (window.part(0, split, unit) for window in windows)
@@ -114,7 +116,7 @@ def match_windows(
     norm0, norm1 = log_sum_exp(s[0], 3, again=s[1]), log_sum_exp(s[2], 2, again=s[3])
     # The winner's pixel in window 1 first, and then its partner, so that no pass has to carry indices.
     inner = jnp.pad(jnp.ones((CELL, CELL), bool), 1).ravel()
-    wide1 = max_and_index(jnp.where(inner, (2 * s[4] - norm0[..., None]).max(axis=2) - norm1, -1e30), 2)[1]
+    peak, wide1 = max_and_index(jnp.where(inner, (2 * s[4] - norm0[..., None]).max(axis=2) - norm1, -1e30), 2)
     column = jax.lax.stop_gradient(_products_of(wide1, first1, first0, _coarse_products(first0, first1).mT))
     pixel0 = max_and_index(2 * column / temperature - norm0, 2)[1]
     pixel1 = (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
@@ -122,4 +124,4 @@ def match_windows(
     last0, last1 = (window.part(split, half0.shape[-1], unit) for window in windows)
     row = _products_of(pixel0, last0, last1, _coarse_products(last0, last1))
     around = neighbours[pixel1][..., None] == jnp.arange(WIDE**2)
-    return pixel0, pixel1, jnp.where(around, row[:, :, None], 0).sum(axis=-1)
+    return pixel0, pixel1, jnp.where(around, row[:, :, None], 0).sum(axis=-1), peak

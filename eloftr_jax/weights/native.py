@@ -15,13 +15,18 @@ from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, tensor_shapes, unflatten
 
-VERSION = 1
+# Tensors are float32 in version 1, and may be float16 from version 2.
+VERSION = 2
 # One key holds everything: safetensors writes several in random order, and equal weights should give equal files.
 METADATA_KEY = "eloftr_jax"
 
 
-def save_weights(weights: Weights, path: PathLike) -> None:
-    tensors = {name: np.ascontiguousarray(x, np.float32) for name, x in flatten(weights).items()}
+def save_weights(weights: Weights, path: PathLike, *, half: bool = False) -> None:
+    """`half` rounds to float16, for half the size. Loading gives float32 either way."""
+    tensors, dtype = flatten(weights), np.float16 if half else np.float32
+    if half and (large := [name for name, x in tensors.items() if np.abs(x).max() > np.finfo(dtype).max]):
+        raise InputError(f"{path}: tensor {large[0]} is too large for half precision")
+    tensors = {name: np.ascontiguousarray(x, dtype) for name, x in tensors.items()}
     header = json.dumps({"version": VERSION, "config": to_dict(weights.config)})
     write_bytes(path, safetensors.numpy.save(tensors, {METADATA_KEY: header}))
 

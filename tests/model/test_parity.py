@@ -84,7 +84,7 @@ def test_windows_and_both_refinement_stages(paper_weights, stages, descriptors):
     windows = *descriptors, data["i_ids"].numpy()[None], data["j_ids"].numpy()[None]
     for ours, theirs in zip(window_features(config, *windows), outputs["fine_preprocess"][0], strict=True):
         assert_close(ours, theirs.numpy())
-    pixel0, pixel1, _ = jax.jit(refine.best_pixels, static_argnums=0)(config, *windows)
+    pixel0, pixel1, *_ = jax.jit(refine.best_pixels, static_argnums=0)(config, *windows)
     assert np.mean((pixel0[0] == data["idx_l"].numpy().ravel()) & (pixel1[0] == data["idx_r"].numpy().ravel())) >= 0.995
     assert (pixel1 // 8 == 0).any(), "no match exercises the wrap of the off-centre window"
     subpixel = jax.jit(refine.two_stage, static_argnums=0)(config, *windows)[1] - refine.pixel_offsets(pixel1)

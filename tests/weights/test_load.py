@@ -9,6 +9,7 @@ import sys
 import types
 import zipfile
 
+import jax
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -212,10 +213,21 @@ def test_files_that_are_not_weights_say_what_they_are(tmp_path, cli, tiny_weight
 def test_our_format_round_trips_and_is_versioned(tmp_path, tiny_weights):
     save_weights(tiny_weights, tmp_path / "a.safetensors")
     assert_equal_weights(load_weights(tmp_path / "a.safetensors", fused=False), tiny_weights)
-    header = json.dumps({"version": 2, "config": dataclasses.asdict(TINY)})
+    header = json.dumps({"version": 3, "config": dataclasses.asdict(TINY)})
     safetensors.numpy.save_file(flatten(tiny_weights), tmp_path / "b.safetensors", {"eloftr_jax": header})
-    with pytest.raises(InputError, match="version 2"):
+    with pytest.raises(InputError, match="version 3"):
         load_weights(tmp_path / "b.safetensors")
+
+
+def test_half_precision_halves_the_file_and_never_overflows(tmp_path, cli, tiny_weights):
+    whole, half = tmp_path / "whole.safetensors", tmp_path / "half.safetensors"
+    save_weights(tiny_weights, whole)
+    cli("convert", whole, half, "--half")
+    assert half.stat().st_size < 0.6 * whole.stat().st_size
+    rounded = jax.tree.map(lambda x: np.float32(np.float16(x)), tiny_weights)
+    assert_equal_weights(load_weights(half, fused=False), rounded)
+    with pytest.raises(InputError, match="too large for half precision"):
+        save_weights(jax.tree.map(lambda x: x + 1e5, tiny_weights), half, half=True)
 
 
 @pytest.fixture(scope="module")

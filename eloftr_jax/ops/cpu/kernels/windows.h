@@ -41,7 +41,8 @@ INLINE float dot(const float* a, const float* b, Index count) {
 INLINE float unit_gain(const float* x, Index count) { return 1 / std::sqrt(dot(x, x, count) / count + 1e-8f); }
 
 // `s` has a row for each pixel of window 1. Of equals, the first pixel of window 1 wins, then the first of window 0.
-inline void best_pair(const float* s, int32_t& pixel0, int32_t& pixel1) {
+// Returns the log of its dual softmax.
+inline float best_pair(const float* s, int32_t& pixel0, int32_t& pixel1) {
   float norm1[kPixels1], best = kLowest;
   for (Index j = 0; j < kPixels1; ++j) {
     const bool inner = j / kWide % (kWide - 1) && j % kWide % (kWide - 1);
@@ -63,17 +64,19 @@ inline void best_pair(const float* s, int32_t& pixel0, int32_t& pixel1) {
       if (value > best || (value == best && inner < pixel1)) best = value, pixel0 = i + lane, pixel1 = inner;
     }
   }
+  return best;
 }
 
 // (half0, half1, extent0, extent1, cells0, cells1, neighbours; start, split, unit, temperature)
-//   -> the best pixel of each window, and pixel 0's products with pixel 1's nine neighbours in the last channels
+//   -> the best pixel of each window, and pixel 0's products with pixel 1's nine neighbours in the last channels,
+//      and the log of the pair's dual softmax
 inline void match_windows(const Call& call) {
   const Maps half0(call.in(0)), half1(call.in(1));
   const int32_t *extent0 = call.in<int32_t>(2).data, *extent1 = call.in<int32_t>(3).data;
   const int32_t *cells0 = call.in<int32_t>(4).data, *cells1 = call.in<int32_t>(5).data;
   const int32_t* neighbours = call.in<int32_t>(6).data;
   int32_t *pixel0 = call.out<int32_t>(0).data, *pixel1 = call.out<int32_t>(1).data;
-  float* products = call.out(2).data;
+  float *products = call.out(2).data, *peak = call.out(3).data;
   const Index start = call.settings[0], split = call.settings[1], rest = half0.channels - split;
   const bool unit = call.settings[2] != 0;
   const float scale = 1 / call.settings[3];
@@ -97,7 +100,7 @@ inline void match_windows(const Call& call) {
       const float gain1 = unit ? unit_gain(window1 + j * row, split) : 1;
       for (Index i = 0; i < kPixels0; ++i) s[j * kPixels0 + i] *= gain0[i] * gain1;
     }
-    best_pair(s, pixel0[n], pixel1[n]);
+    peak[n] = best_pair(s, pixel0[n], pixel1[n]);
 
     const float* centre = window0 + pixel0[n] * row + split;
     for (Index k = 0; k < 9; ++k) {
