@@ -15,6 +15,10 @@ from eloftr_jax.ops.patches import align_patches, patch_window
 FLOOR = {"full": 1e-3, "opt": 0.0}
 # Puts the confidence near the share of matches within 2 px, on synthetic pairs.
 _ODDS = 0.1
+# With this support, the network's own match has this confidence. Chance seldom gives so much.
+_SUPPORTED, _FAIR = 15, 0.3
+# Patches that correlate less than this have not been aligned, whatever their support.
+_UNLIKE = 0.3
 
 
 class _Round(NamedTuple):
@@ -33,6 +37,7 @@ def align_matches(
     sizes: tuple[Int[Array, "b 2"], Int[Array, "b 2"]],
     points: Float[Array, "b n 4"],
     valid: Bool[Array, "b n"],
+    fallback: bool = False,
 ) -> tuple[Float[Array, "b n 2"], Float[Array, "b n"]]:
     """Better points 1, and a confidence in [0, 1). `points` holds (x0, y0, x1, y1), with at most one to a cell."""
 
@@ -41,14 +46,30 @@ def align_matches(
         window, spacing, steps = jnp.asarray(patch_window(settings.radius)), settings.spacing, settings.steps
         return affine, support, *align_patches(*images, *sizes, points, affine, window, spacing=spacing, steps=steps)
 
-    weight, affine = valid.astype(points.dtype), None
+    weight, affine, given, supports = valid.astype(points.dtype), None, points[..., 2:], []
     for settings in _ROUNDS:
         grid, index = match_grid(points, weight, (images[0].shape[1] // CELL, images[0].shape[2] // CELL))
         found = map_selected(partial(run, settings, grid), valid, index, points, affine)
         affine, support, points1, correlation, slack = found
+        supports.append(support)
         points = jnp.concatenate([points[..., :2], points1], axis=-1)
         weight = valid * jnp.clip(correlation, 0.05, 1) ** 4 * (support + 0.1) / (support + 5)
 
     odds, doubt = _ODDS * support, (1.02 - correlation) * slack
     inside = ((points1 >= 0) & (points1 <= sizes[1][:, None, ::-1] - 1)).all(axis=-1)
-    return points1, jnp.where(valid & inside, odds / jnp.where(valid, odds + doubt, 1), 0)
+    confidence = jnp.where(valid & inside, odds / jnp.where(valid, odds + doubt, 1), 0)
+    if not fallback:
+        return points1, confidence
+    unaligned, own = _fall_back((confidence <= _FAIR) | (correlation < _UNLIKE), supports[0])
+    return jnp.where(unaligned[..., None], given, points1), jnp.where(unaligned, own, confidence)
+
+
+def _fall_back(
+    failed: Bool[Array, "b n"], support: Float[Array, "b n"]
+) -> tuple[Bool[Array, "b n"], Float[Array, "b n"]]:
+    """Which matches stay as the network gave them, and with what confidence.
+
+    If a pair's matches agree with each other but most of their patches do not, the pixels are no judge of it.
+    """
+    votes = jnp.where(support > _SUPPORTED, jnp.where(failed, 1.0, -1.0), 0).sum(axis=1, keepdims=True)
+    return failed & (votes > 0), _FAIR * 1.5 * support / (support + _SUPPORTED / 2)

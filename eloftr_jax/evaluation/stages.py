@@ -57,7 +57,7 @@ def time_stages(
     cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
     found = measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
     if config.align:
-        measure("Alignment", partial(align, threshold=config.align_threshold), *x, found)
+        measure("Alignment", partial(align, config, threshold=config.align_threshold), *x, found)
     found = measure("All, as one program", partial(match, variant=variant, precision=precision), weights, *images)
     timings[2:4] = timings[3], timings[2]  # The paper's order.
     return timings, float(found.valid.sum() / batch)

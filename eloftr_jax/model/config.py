@@ -86,6 +86,8 @@ class ModelConfig:
     align: bool = False
     # That stage has its own confidence, in [0, 1), and this threshold on it replaces the other two.
     align_threshold: float = 0.3
+    # Where most of a pair's patches will not align, as between night and day, keep the matches that neighbours support.
+    align_fallback: bool = False
     # Not in the paper: `Matcher` looks further, under turns, tilts and zooms, when one pass finds little.
     search: bool = False
 

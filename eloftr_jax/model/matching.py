@@ -31,7 +31,7 @@ def match_descriptors(
     found = refine_matches(config, d0, d1, match_cells(config, d0, d1, variant, threshold))
     if not config.align:
         return found
-    return align(d0, d1, found, config.default_threshold(variant) if threshold is None else threshold)
+    return align(config, d0, d1, found, config.default_threshold(variant) if threshold is None else threshold)
 
 
 def match_cells(
@@ -64,12 +64,14 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
     )
 
 
-def align(d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: float | Float[Array, ""]) -> PaddedMatches:
+def align(
+    config: ModelConfig, d0: Descriptors, d1: Descriptors, found: PaddedMatches, threshold: float | Float[Array, ""]
+) -> PaddedMatches:
     if d0.image is None or d1.image is None:
         raise InputError("these features were encoded by weights without `align`; encode the images again")
     sizes = padding.known(d0.size, d0.image.shape), padding.known(d1.size, d1.image.shape)
     points = jnp.concatenate([found.keypoints0, found.keypoints1], axis=-1)
-    points1, confidence = align_matches((d0.image, d1.image), sizes, points, found.valid)
+    points1, confidence = align_matches((d0.image, d1.image), sizes, points, found.valid, config.align_fallback)
     return _only(PaddedMatches(found.keypoints0, points1, confidence, found.valid), confidence > threshold)
 
 

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import cv2
 import jax
@@ -35,10 +36,10 @@ def fitted(points):
     return [x[0] for x in fit_affine(grid, index, None, tolerances=(16, 8, 5))]
 
 
-@jax.jit
-def aligned(image0, image1, points):
+@functools.partial(jax.jit, static_argnames="fallback")
+def aligned(image0, image1, points, fallback=False):
     images, sizes = (image0[None], image1[None]), (jnp.array([image0.shape]), jnp.array([image1.shape]))
-    return [x[0] for x in align_matches(images, sizes, points[None], jnp.ones((1, len(points)), bool))]
+    return [x[0] for x in align_matches(images, sizes, points[None], jnp.ones((1, len(points)), bool), fallback)]
 
 
 @given(**maps)
@@ -72,6 +73,21 @@ def test_patches_that_disagree_or_are_flat_get_little_confidence():
     assert max(wrong, flat) < 0.8 < 0.95 < right
     gradient = jax.grad(lambda x: sum(y.sum() for y in aligned(x, x, points)))(0 * IMAGE)
     assert np.isfinite(gradient).all()
+
+
+def test_the_fallback_keeps_supported_matches_only_where_the_pixels_fail():
+    rng = np.random.default_rng(0)
+    wrong = rng.random(len(MIDDLE)) < 0.2
+    points = np.hstack([MIDDLE, np.where(wrong[:, None], rng.random(MIDDLE.shape) * SIZE, MIDDLE + 0.3)])
+    np.testing.assert_allclose(aligned(IMAGE, IMAGE, points, True)[0], aligned(IMAGE, IMAGE, points)[0], atol=1e-3)
+
+    def kept(fallback):
+        points1, confidence = aligned(IMAGE, 1 - IMAGE, points, fallback)
+        return np.asarray(confidence) > 0.3, np.linalg.norm(points1 - MIDDLE, axis=1) < 1
+
+    assert np.mean(np.logical_and(*kept(False))) < 0.1
+    assert np.mean(np.logical_and(*kept(True))[~wrong]) > 0.8
+    assert np.mean(kept(True)[0][wrong]) < 0.05
 
 
 def test_derivatives_agree_with_finite_differences():

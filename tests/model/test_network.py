@@ -17,7 +17,7 @@ from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.ops.precision import features_in
 from eloftr_jax.training.supervision import coarse_truth
 from tests import scenery
-from tests.helpers import TINY, grey_pair
+from tests.helpers import TINY, errors, grey_pair
 
 IMAGE0, IMAGE1 = (image.astype(np.float32) / 255 for image in grey_pair())
 SHAPES = (128, 160), (160, 128)
@@ -64,6 +64,17 @@ def test_without_mutual_matching_every_confident_entry_is_kept():
     expected = np.argwhere(scipy.special.softmax(s, 0) * scipy.special.softmax(s, 1) > 0.05)
     assert len(np.unique(expected[:, 0])) < len(expected)
     assert sorted(np.column_stack([cells.cell0[cells.valid], cells.cell1[cells.valid]]).tolist()) == expected.tolist()
+
+
+def test_stage_one_drops_the_matches_that_it_doubts(bundled):
+    def points(**changes):
+        weights = bundled.replace(config=dataclasses.replace(bundled.config, align=False, **changes))
+        found = without_padding(functional.match(weights, IMAGE0[None], IMAGE1[None]), 0)
+        return set(map(tuple, found.keypoints0.tolist())), np.mean(errors(found) < 0.5)
+
+    (every, before), (some, after) = points(pixel_threshold=0.0), points(pixel_threshold=0.3)
+    assert len(some & every) > 0.99 * len(some) > 50
+    assert after > before + 0.05
 
 
 def test_bfloat16_keeps_coordinates_in_float32(bundled):
