@@ -99,7 +99,8 @@ class Matcher:
     ) -> Matches:
         """Images are paths, PIL images or arrays (RGB if coloured). Masks have their size; nonzero means use."""
         fitted0, fitted1 = self._fit((image0, image1, mask0, mask1))
-        return self._finish(fitted0, fitted1, self.engine.match_one(fitted0.pixels, fitted1.pixels, FeatureCache(0)))
+        cache = FeatureCache(self._cache_bytes if self.search else 0)
+        return self._finish(fitted0, fitted1, self.engine.match_one(fitted0.pixels, fitted1.pixels, cache), cache)
 
     def match_many(
         self,
@@ -132,9 +133,10 @@ class Matcher:
             return Job((fitted[0].pixels, fitted[1].pixels), fitted, returns=item[1])
 
         jobs = map_ahead(load, map(announce, pairs), ahead=self.engine.capacity + 1)
-        for index, (loaded, found) in enumerate(self.engine.match(jobs, FeatureCache(self._cache_bytes))):
+        cache = FeatureCache(self._cache_bytes)
+        for index, (loaded, found) in enumerate(self.engine.match(jobs, cache)):
             if not isinstance(loaded, InputError):
-                found = self._finish(*loaded, found)
+                found = self._finish(*loaded, found, cache)
             elif on_error is None:
                 raise loaded
             else:
@@ -146,9 +148,9 @@ class Matcher:
         fitted0, fitted1 = (fit(images[i], masks[i], i, self.max_size, self.readings[i]) for i in (0, 1))
         return fitted0, fitted1
 
-    def _finish(self, fitted0: Fitted, fitted1: Fitted, found: Matches) -> Matches:
+    def _finish(self, fitted0: Fitted, fitted1: Fitted, found: Matches, cache: FeatureCache) -> Matches:
         if self.search:
-            found = Search(self.engine, fitted0, fitted1).improve(found)
+            found = Search(self.engine, fitted0, fitted1, cache).improve(found)
         found = found.moved(fitted0.to_input, fitted1.to_input)
         if self.tiles and (pixel := max(f.to_input[i, i] for f in (fitted0, fitted1) for i in (0, 1))) > 1.05:
             found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, pixel)

@@ -120,7 +120,7 @@ class Engine:
     def _start(self, jobs: Sequence[Job[T]], kind: _Kind, team: Team, cache: FeatureCache, coarse: bool) -> Any:
         model = self._on(team)
         images = [(image, shape) for job in jobs for image, shape in zip(job.images or (), kind.shapes, strict=True)]
-        keys = [(fingerprint(image), shape, kind.padded) for image, shape in images]
+        keys = [(fingerprint(image), shape) for image, shape in images]
         pyramids: dict[Hashable, Any] = {key: cache.get(key) for key in keys}
         for shape in dict.fromkeys(kind.shapes):
             new = {
@@ -133,7 +133,12 @@ class Engine:
         for key, returns in zip(keys, (returns for job in jobs for returns in job.returns), strict=True):
             cache.note(key, pyramids[key], returns)
 
-        batch = team.join([(pyramids[a], pyramids[b]) for a, b in zip(keys[::2], keys[1::2], strict=True)])
+        # An image that fills its bucket has the same features in a program that pads and in one that does not.
+        sized = [
+            pyramids[key]._replace(size=np.array([image.shape], np.int32) if kind.padded else None)
+            for key, (image, _) in zip(keys, images, strict=True)
+        ]
+        batch = team.join(list(zip(sized[::2], sized[1::2], strict=True)))
         found = team.run(_match, model, batch, variant=self._variant, precision=self._precision, coarse=coarse)
         return jax.copy_to_host_async(found)
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import jax
@@ -42,7 +42,10 @@ class FeatureCache:
         return self._pyramids[key][0] if key in self._pyramids else None
 
     def note(self, key: Hashable, pyramid: Pyramid, returns: bool | None) -> None:
-        """Records a use. `returns` says whether another will follow, if the caller knows."""
+        """Records a use. `returns` says whether another will follow, if the caller knows.
+
+        A key starts with the image's fingerprint.
+        """
         self._clock += 1
         visit = self._visits.pop(key, _Visit(self._clock, _PATIENCE))
         learned = max(visit.patience if math.isfinite(visit.patience) else _PATIENCE, 2 * (self._clock - visit.last))
@@ -55,6 +58,14 @@ class FeatureCache:
             del self._pyramids[old]
         while self.nbytes > self._budget:
             self._pyramids.popitem(last=False)
+
+    def about(self, images: Iterable[Grey], budget: int) -> "FeatureCache":
+        """A new cache, which starts with what this one has of `images`."""
+        wanted, other = set(map(fingerprint, images)), FeatureCache(budget)
+        for key, (pyramid, _) in self._pyramids.items():
+            if isinstance(key, tuple) and key[0] in wanted:
+                other.note(key, pyramid, returns=True)
+        return other
 
     @property
     def nbytes(self) -> int:

@@ -43,8 +43,13 @@ class _Pass:
 class Search:
     """For one pair. All matches are in the fitted pixels."""
 
-    def __init__(self, engine: Engine, fitted0: Fitted, fitted1: Fitted) -> None:
-        self._engine, self._fitted, self._cache = engine, (fitted0, fitted1), FeatureCache(2**30)
+    def __init__(self, engine: Engine, fitted0: Fitted, fitted1: Fitted, known: FeatureCache | None = None) -> None:
+        """`known` may hold the first pass's features."""
+        self._engine, self._fitted, self._known = engine, (fitted0, fitted1), known or FeatureCache(0)
+
+    @cached_property
+    def _cache(self) -> FeatureCache:
+        return self._known.about((fitted.pixels for fitted in self._fitted), 2**30)
 
     def improve(self, first: Matches) -> Matches:
         best = _Pass(first, self._fitted[0].pixels)

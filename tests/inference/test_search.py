@@ -54,6 +54,13 @@ def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, pas
     assert load_weights().config.search
 
 
+def test_search_does_not_encode_an_image_of_the_first_pass_again(matcher, monkeypatch):
+    seen, pad = [], engine._padded
+    monkeypatch.setattr(engine, "_padded", lambda image, *rest: seen.append(image.tobytes()) or pad(image, *rest))
+    assert len(matcher.match(IMAGE0, np.rot90(IMAGE1, 2))) > 200
+    assert len(seen) == len(set(seen)) > 2
+
+
 def page(seed):
     """Few words in one font, so that any two pages share many."""
     rng, image = np.random.default_rng(seed), np.full(SIZE[::-1], 245, np.uint8)
