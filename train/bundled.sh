@@ -1,27 +1,70 @@
 #!/usr/bin/env bash
-# Trains the bundled model from a folder of photos, in three runs. Run it again to resume.
-#   train/bundled.sh PHOTOS runs/bundled [key=value ...]
+# Trains the bundled model, in five runs. Run it again to resume.
+#   train/bundled.sh DATA runs/bundled [key=value ...]
+# DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them.
 set -euo pipefail
-photos=${1:?a photo folder} workdir=${2:?a work folder}
+source=$(realpath "${1:?a data folder}") workdir=${2:?a work folder}
 overrides=("${@:3}")
+repository=$(realpath "$(dirname "$0")/..")
 
 export OPENCV_FOR_THREADS_NUM=1 OPENBLAS_NUM_THREADS=1
 # Keeps freed memory in the process, so that no step pays for fresh pages.
 export MALLOC_ARENA_MAX=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=100000000000 GLIBC_TUNABLES=glibc.malloc.hugetlb=1
 
 run() {
-    eloftr train "$(dirname "$0")/../configs/bundled/$1.yaml" --workdir "$workdir/$1" data.path="$photos" \
-        "${@:2}" "${overrides[@]}"
+    eloftr train "$repository/configs/bundled/$1.yaml" --workdir "$1" "${@:2}" "${overrides[@]}"
     # A run that a signal stopped exits with 0, but has no weights yet.
-    [ -f "$workdir/$1/weights.safetensors" ] || exit 0
+    [ -f "$1/weights.safetensors" ] || exit 0
 }
 
+# A site's photos to a set with model-labelled depth.
+label() {
+    [ ! -f "data/sets/$1/eloftr.json" ] || return 0
+    local matcher=(--weights labeller.safetensors --max-size 640)
+    eloftr reconstruct "$source/scenes/$1" -o "models/$1" --neighbours 5 --sequential 1 "${matcher[@]}"
+    eloftr prepare colmap "models/$1/sparse" --images "$source/scenes/$1" -o "data/sets/$1" "${matcher[@]}"
+}
+
+# The one site with measured depth, by way of the layout that `prepare rgbd` reads.
+import_hololens() {
+    [ ! -f data/sets/indoor_hololens/eloftr.json ] || return 0
+    local site=$source/scenes/indoor_hololens name pose
+    mkdir -p hololens
+    cp "$site/K.txt" hololens/camera-intrinsics.txt
+    while read -r name pose; do
+        cp "$site/$name" "hololens/${name%.jpg}.color.jpg"
+        cp "$site/depth/${name%.jpg}.png" "hololens/${name%.jpg}.depth.png"
+        xargs -n 4 <<<"$pose" >"hololens/${name%.jpg}.pose.txt"
+    done <"$site/poses.txt"
+    eloftr prepare rgbd hololens -o data/sets/indoor_hololens
+}
+
+mkdir -p "$workdir/data"
+cd "$workdir"
+ln -sfn "$source/photos" data/photos
+ln -sfn "$source/more_photos" data/more_photos
+
 run 1_start
-eloftr convert "$workdir/1_start/weights.safetensors" "$workdir/1_start.safetensors" --fuse
-run 2_coarse init="$workdir/1_start.safetensors"
-run 3_finish init="$workdir/2_coarse/weights.safetensors"
+eloftr convert 1_start/weights.safetensors 1_start.safetensors --fuse
+run 2_coarse init=1_start.safetensors
+run 3_finish init=2_coarse/weights.safetensors
+eloftr convert 3_finish/weights.safetensors labeller.safetensors --align --search --threshold 0.3 --pixel-temperature 0.6
+
+for site in street_lund aerial_boruszyn aerial_lewis object_buddha outdoor_cyprus; do label "$site"; done
+import_hololens
+# Views serve as single photos too. Four sites are held out whole.
+for site in "$source"/scenes/*/; do
+    name=$(basename "$site")
+    case $name in outdoor_cyprus | outdoor_church | object_banana | aerial_caliterra) continue ;; esac
+    mkdir -p "data/views/$name"
+    cp "$site"*.jpg "data/views/$name"
+done
+
+PYTHONPATH=$repository python -m train.grow 3_finish/weights.safetensors 3_deeper.safetensors --blocks 1 1 3 8 --layers 3
+run 4_deeper init=3_deeper.safetensors
+run 5_larger init=4_deeper/weights.safetensors
 
 # The thresholds come from `python -m train.calibrate`. Stage 1 picks better when colder than it was trained.
-eloftr convert "$workdir/3_finish/weights.safetensors" "$workdir/network.safetensors" \
-    --threshold 0.1 --opt-threshold 11 --pixel-temperature 0.6
-eloftr convert "$workdir/network.safetensors" "$workdir/bundled.safetensors" --align --search --threshold 0.3
+eloftr convert 5_larger/weights.safetensors network.safetensors \
+    --threshold 0.05 --opt-threshold 11 --pixel-temperature 0.6 --pixel-threshold 0.15
+eloftr convert network.safetensors bundled.safetensors --align --align-fallback --search --threshold 0.3 --half

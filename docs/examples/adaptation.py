@@ -10,9 +10,9 @@ from eloftr_jax import functional, load_weights
 from eloftr_jax.evaluation.seeded import SHIFT, shifted_pair
 
 weights, rng = load_weights(align=False), np.random.default_rng(0)
-images = [image + rng.normal(0, 0.1, image.shape).astype(np.float32) for image in shifted_pair(160, 128)]
+images = [image + rng.normal(0, 0.3, image.shape).astype(np.float32) for image in shifted_pair(160, 128)]
 pyramids = [functional.encode(weights, image[None]) for image in images]
-optimizer = optax.adam(3e-4)
+optimizer = optax.adam(1e-3)
 
 
 def doubt(transformer: Any) -> tuple[jax.Array, functional.PaddedMatches]:
