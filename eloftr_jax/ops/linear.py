@@ -16,7 +16,6 @@ def project(x: Float[Array, "*n i"], kernel: Float[Array, "i o"]) -> Float[Array
     return mix("...i,io->...o", x, kernel)
 
 
-@routed(calls.merge)
 def merge(
     x: Float[Array, "b h w i"], kernel: Float[Array, "i o"], low: Float[Array, "b h/f w/f o"], extent: Extent
 ) -> Float[Array, "b h w o"]:

@@ -25,7 +25,7 @@ from eval.speed.timing import turn_about
 
 # The operations that each program is to judge.
 _OPERATIONS = {
-    "paper": ("conv", "feed_forward", "merge", "sweep"),
+    "paper": ("conv", "feed_forward", "sweep"),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
     "gradient": ("kernel_gradient", "project", "upsample"),
 }

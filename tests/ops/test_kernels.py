@@ -35,7 +35,6 @@ def cases():
     yield linear.project, (x, normal(19, 35)), {}
     yield resize.upsample, (low, extent), {"factor": 4}
     yield upsampling_transposed, (x, extent), {}
-    yield linear.merge, (x, normal(19, 35), low, extent), {}
     yield (
         linear.feed_forward,
         (x, normal(19, 35), low, extent, normal(35, 19), *normal(2, 19)),

@@ -10,10 +10,6 @@ from eloftr_jax.ops.cpu.library import call
 from eloftr_jax.ops.padding import CELL, Extent, known
 
 
-def merge(result: Any, x: Array, kernel: Array, low: Array, extent: Extent) -> Any:
-    return call("merge", result, x, kernel, low, known(extent, low.shape))
-
-
 def feed_forward(
     result: Any, x: Array, expand: Array, low: Array, extent: Extent, *rest: Array, slope: float, epsilon: float
 ) -> Any:

@@ -1,4 +1,4 @@
-// A projection: alone, plus an upsampled map, and with that as the first layer of the feed-forward network.
+// A projection: alone, and plus an upsampled map as the first layer of the feed-forward network.
 #pragma once
 
 #include <cmath>
@@ -33,21 +33,6 @@ INLINE void merge_block(const Maps<const float>& x, const float* packed, const M
     const Upsampled up(low, extent, factor, p);
     for (Index c = 0; c < low.channels; c += kLanes) put(n, c, load(sums + n * row + c) + up(c, low.channels - c));
   }
-}
-
-// (x, kernel, low, low's extent) -> x kernel + upsampled low
-inline void merge(const Call& call) {
-  const Maps x(call.in(0)), low(call.in(2));
-  const int32_t* extent = call.in<int32_t>(3).data;
-  float *y = call.out(0).data, *packed = scratch(kShared, packed_size(x.channels, low.channels));
-  const Index pixels = x.batch * x.height * x.width, width = low.channels;
-  pack(call.in(1).data, x.channels, width, packed);
-  call.parallel(ceil_div(pixels, kPixelsAtOnce), [&](Index task) {
-    const Index first = task * kPixelsAtOnce, count = std::min(kPixelsAtOnce, pixels - first);
-    merge_block(
-        x, packed, low, extent, first, count, scratch(kOwn, packed_size(kPixelsAtOnce, width)),
-        LAMBDA(Index n, Index c, Vec sum) { store(y + (first + n) * width + c, sum, width - c); });
-  });
 }
 
 // (x, expand, low, low's extent, contract, scale, bias; slope, epsilon)
