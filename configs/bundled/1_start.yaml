@@ -1,5 +1,5 @@
-# The bundled model, first of three runs. docs/model-card.md has its data, compute and scores.
-#   train/bundled.sh PHOTOS runs/bundled runs: eloftr train configs/bundled/1_start.yaml
+# The bundled model, first of five runs. docs/model-card.md has its data, compute and scores.
+#   train/bundled.sh DATA runs/bundled runs: eloftr train configs/bundled/1_start.yaml
 model:
   widths: [16, 32, 64, 128]
   blocks: [1, 1, 2, 4]
