@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Trains the bundled model, in five runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
-# DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them.
+# DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
+# gets the first three runs, which need no real views.
 set -euo pipefail
-source=$(realpath "${1:?a data folder}") workdir=${2:?a work folder}
+source=$(realpath -e "${1:?a data folder}") workdir=$(realpath -m "${2:?a work folder}")
 overrides=("${@:3}")
 repository=$(realpath "$(dirname "$0")/..")
 
@@ -12,9 +13,9 @@ export OPENCV_FOR_THREADS_NUM=1 OPENBLAS_NUM_THREADS=1
 export MALLOC_ARENA_MAX=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=100000000000 GLIBC_TUNABLES=glibc.malloc.hugetlb=1
 
 run() {
-    eloftr train "$repository/configs/bundled/$1.yaml" --workdir "$1" "${@:2}" "${overrides[@]}"
+    eloftr train "$repository/configs/bundled/$1.yaml" --workdir "$workdir/$1" "${@:2}" "${overrides[@]}"
     # A run that a signal stopped exits with 0, but has no weights yet.
-    [ -f "$1/weights.safetensors" ] || exit 0
+    [ -f "$workdir/$1/weights.safetensors" ] || exit 0
 }
 
 # A site's photos to a set with model-labelled depth.
@@ -39,17 +40,26 @@ import_hololens() {
     eloftr prepare rgbd hololens -o data/sets/indoor_hololens
 }
 
+photos=$source
+[ ! -d "$source/scenes" ] || photos=$source/photos
+run 1_start data.path="$photos"
+eloftr convert "$workdir/1_start/weights.safetensors" "$workdir/1_start.safetensors" --fuse
+run 2_coarse data.path="$photos" init="$workdir/1_start.safetensors"
+run 3_finish data.path="$photos" init="$workdir/2_coarse/weights.safetensors"
+
+# The later configs name their sets from here.
 mkdir -p "$workdir/data"
 cd "$workdir"
-ln -sfn "$source/photos" data/photos
+# Stage 1 picks better when colder than it was trained.
+eloftr convert 3_finish/weights.safetensors network.safetensors --threshold 0.1 --opt-threshold 11 --pixel-temperature 0.6
+eloftr convert network.safetensors labeller.safetensors --align --search --threshold 0.3
+if [ "$photos" = "$source" ]; then
+    mv labeller.safetensors bundled.safetensors
+    exit 0
+fi
+
+ln -sfn "$photos" data/photos
 ln -sfn "$source/more_photos" data/more_photos
-
-run 1_start
-eloftr convert 1_start/weights.safetensors 1_start.safetensors --fuse
-run 2_coarse init=1_start.safetensors
-run 3_finish init=2_coarse/weights.safetensors
-eloftr convert 3_finish/weights.safetensors labeller.safetensors --align --search --threshold 0.3 --pixel-temperature 0.6
-
 for site in street_lund aerial_boruszyn aerial_lewis object_buddha outdoor_cyprus; do label "$site"; done
 import_hololens
 # Views serve as single photos too. Four sites are held out whole.
@@ -64,7 +74,7 @@ PYTHONPATH=$repository python -m train.grow 3_finish/weights.safetensors 3_deepe
 run 4_deeper init=3_deeper.safetensors
 run 5_larger init=4_deeper/weights.safetensors
 
-# The thresholds come from `python -m train.calibrate`. Stage 1 picks better when colder than it was trained.
+# The thresholds come from `python -m train.calibrate`.
 eloftr convert 5_larger/weights.safetensors network.safetensors \
     --threshold 0.05 --opt-threshold 11 --pixel-temperature 0.6 --pixel-threshold 0.15
 eloftr convert network.safetensors bundled.safetensors --align --align-fallback --search --threshold 0.3 --half
