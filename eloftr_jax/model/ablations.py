@@ -9,7 +9,7 @@ from eloftr_jax.model import refine
 from eloftr_jax.model.attention import (
     AggregatedAttention,
     Dense,
-    depthwise,
+    pooling_kernel,
     position_angles,
     rotate,
 )
@@ -18,7 +18,7 @@ from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.layers import BatchNorm, Conv3x3, LayerNorm, Linear
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.pool import max_pool
+from eloftr_jax.ops.pool import max_pool, weighted_pool
 from eloftr_jax.ops.precision import einsum, widen
 from eloftr_jax.ops.resize import upsample
 
@@ -84,7 +84,8 @@ class AblatedAttention(AggregatedAttention):
     def aggregate(self, x: Map, source: Map) -> tuple[Map, Map]:
         side = self.config.aggregation
         if self.config.ablation.tokens == "conv":
-            return depthwise(self, "aggregate", x, side), depthwise(self, "aggregate_source", source, side)
+            queries = weighted_pool(x, pooling_kernel(self, "aggregate", x))
+            return queries, weighted_pool(source, pooling_kernel(self, "aggregate_source", source))
         if self.config.ablation.tokens == "pool":
             return max_pool(x, side), max_pool(source, side)
         return super().aggregate(x, source)

@@ -11,11 +11,10 @@ from jaxtyping import Array, Bool, Float
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
 from eloftr_jax.model.stacking import rematerialised, scan_attention, scans
-from eloftr_jax.ops import padding
+from eloftr_jax.ops import padding, pool
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.pool import max_pool, weighted_pool
 
 Cells = Float[Array, "b h w c"]
 Tokens = Float[Array, "b h/s w/s c"]
@@ -43,7 +42,7 @@ class AggregatedAttention(nn.Module):
         return self.update(x, queries, message, extent)
 
     def aggregate(self, x: Cells, source: Cells) -> tuple[Tokens, Tokens]:
-        return depthwise(self, "aggregate", x, self.config.aggregation), max_pool(source, self.config.aggregation)
+        return pool.aggregate(x, source, pooling_kernel(self, "aggregate", x))
 
     def attend(self, q: Tokens, k: Tokens, v: Tokens, real: Bool[Array, "b y x"] | None) -> Tokens:
         return attend(q, k, v, real, self.config.heads)
@@ -80,10 +79,10 @@ class Transformer(nn.Module):
         return x0, x1
 
 
-def depthwise(owner: nn.Module, name: str, x: Cells, side: int) -> Tokens:
-    """A depthwise convolution whose stride is its size."""
-    kernel = owner.param(name, _XAVIER, (side, side, 1, x.shape[-1]), jnp.float32)
-    return weighted_pool(x, kernel[:, :, 0])
+def pooling_kernel(owner: AggregatedAttention, name: str, x: Cells) -> Float[Array, "s s c"]:
+    """That of a depthwise convolution whose stride is its size."""
+    side = owner.config.aggregation
+    return owner.param(name, _XAVIER, (side, side, 1, x.shape[-1]), jnp.float32)[:, :, 0]
 
 
 def position_angles(shape: tuple[int, ...], position_scale: Float[Array, " b"]) -> Float[Array, "b h w c/4 2"]:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import conv, linear, neighbours, patches, resize, scores, windows
+from eloftr_jax.ops import conv, linear, neighbours, patches, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
 from tests.helpers import ROOT, finish, start
@@ -35,11 +35,12 @@ def cases():
     yield linear.project, (x, normal(19, 35)), {}
     yield resize.upsample, (low, extent), {"factor": 4}
     yield upsampling_transposed, (x, extent), {}
-    yield (
-        linear.feed_forward,
-        (x, normal(19, 35), low, extent, normal(35, 19), *normal(2, 19)),
-        {"slope": 0.01, "epsilon": 1e-5},
-    )
+    layer = x, normal(19, 35), low, extent, normal(35, 19), *normal(2, 19)
+    yield linear.feed_forward, layer, {"slope": 0.01, "epsilon": 1e-5}
+    yield feed_forward_gradient, (normal(*x.shape), *layer), {}
+    # Rounding makes ties.
+    maps = x, normal(2, 8, 12, 19).round(), normal(4, 4, 19)
+    yield aggregate_gradient, ((normal(2, 9, 11, 19), normal(2, 2, 3, 19)), *maps), {}
     for softmax, floor in ((True, -6), (False, 1)):
         real = rng.random((2, 211)) < 0.8, rng.random((2, 75)) < 0.8
         yield (
@@ -66,6 +67,19 @@ def cases():
 def upsampling_transposed(high, extent):
     low = np.zeros((len(high), high.shape[1] // 4, high.shape[2] // 4, high.shape[3]), np.float32)
     return jax.vjp(lambda x: resize.upsample(x, extent, factor=4), low)[1](high)
+
+
+@jax.jit
+def feed_forward_gradient(dy, x, expand, low, extent, *weights):
+    def layer(x, expand, low, *weights):
+        return linear.feed_forward(x, expand, low, extent, *weights, slope=0.01, epsilon=1e-5)
+
+    return jax.vjp(layer, x, expand, low, *weights)[1](dy)
+
+
+@jax.jit
+def aggregate_gradient(dtokens, *arrays):
+    return jax.vjp(pool.aggregate, *arrays)[1](dtokens)
 
 
 def check(operation, arrays, settings):

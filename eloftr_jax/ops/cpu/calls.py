@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,9 +12,23 @@ from eloftr_jax.ops.padding import CELL, Extent, known
 
 
 def feed_forward(
-    result: Any, x: Array, expand: Array, low: Array, extent: Extent, *rest: Array, slope: float, epsilon: float
+    results: Any, x: Array, expand: Array, low: Array, extent: Extent, *rest: Array, slope: float, epsilon: float
 ) -> Any:
-    return call("feed_forward", result, x, expand, low, known(extent, low.shape), *rest, settings=(slope, epsilon))
+    return call("feed_forward", results, x, expand, low, known(extent, low.shape), *rest, settings=(slope, epsilon))
+
+
+def feed_forward_gradient(*arrays: Any, slope: float, epsilon: float) -> list[Array]:
+    x, expand, low, extent, contract, scale, _, active, sums, dy = arrays
+    results = [*map(_like, (x, active, expand, contract)), jax.ShapeDtypeStruct((2, len(scale)), x.dtype)]
+    inputs = x, contract.T, expand.T, scale, active, sums, dy
+    dx, dinput, dexpand, dcontract, dnorm = call("feed_forward_gradient", results, *inputs, settings=(slope, epsilon))
+    return [dx, dexpand, call("upsample_transposed", _like(low), dinput, known(extent, low.shape)), dcontract, *dnorm]
+
+
+def aggregate_gradient(x: Array, source: Array, kernel: Array, dtokens: tuple[Array, Array]) -> list[Array]:
+    results = _like(x), _like(source), jax.ShapeDtypeStruct((len(x), *kernel.shape), x.dtype)
+    dx, dsource, dkernels = call("aggregate_gradient", results, x, source, kernel, *dtokens)
+    return [dx, dsource, dkernels.sum(axis=0)]
 
 
 def sweep(results: Any, *arrays: Array, scale: float, softmax: bool) -> Any:
@@ -43,3 +58,7 @@ def fit_affine(
 
 def align_patches(flat: float, damping: float, results: Any, *arrays: Array, spacing: float, steps: int) -> Any:
     return call("align_patches", results, *arrays, settings=(spacing, steps, flat, damping))
+
+
+def _like(x: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(x.shape, x.dtype)

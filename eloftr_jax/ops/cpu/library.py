@@ -16,7 +16,7 @@ from eloftr_jax.errors import InputError
 _BUILDS = {"avx512": 16, "avx2": 8, "baseline": 4}
 _KERNELS = (
     *("conv", "kernel_gradient", "project", "upsample", "upsample_transposed", "feed_forward"),
-    *("sweep", "match_windows", "fit_affine", "align_patches"),
+    *("feed_forward_gradient", "aggregate_gradient", "sweep", "match_windows", "fit_affine", "align_patches"),
 )
 TARGETS = [f"eloftr_{name}" for name in _KERNELS]
 

@@ -58,12 +58,14 @@ def kept_in_exports() -> Iterator[None]:
 
 
 def routed(
-    kernel: Callable[..., Any], jvp: Callable[..., Any] | None = None, transpose: Callable[..., Any] | None = None
+    kernel: Callable[..., Any] | None,
+    jvp: Callable[..., Any] | None = None,
+    transpose: Callable[..., Any] | None = None,
 ) -> Callable[[F], F]:
     """Decorates a plain definition, whose positional arguments are arrays or None and whose keywords are static.
 
-    `kernel` takes the results' shapes and then the same arguments. `jvp(operation, primals, tangents)` and
-    `transpose(operation, cotangent, arguments)` take the keywords too, and suit an operation with one result.
+    `kernel`, if any, takes the results' shapes and the same arguments. `jvp(operation, primals, tangents)` and
+    `transpose(operation, cotangent, arguments)` take the keywords too.
     """
 
     def decorate(plain: F) -> F:
@@ -85,7 +87,7 @@ def routed(
 
 
 def bind(
-    plain: Callable[..., Any], kernel: Callable[..., Any], *args: Any, jvp: Any = None, transpose: Any = None
+    plain: Callable[..., Any], kernel: Callable[..., Any] | None, *args: Any, jvp: Any = None, transpose: Any = None
 ) -> Any:
     """One call of what `routed` describes."""
     arrays, tree = jax.tree.flatten(args)
@@ -93,18 +95,19 @@ def bind(
         return plain(*args)
     plain, nested = precision.remembering(plain), partial(jax.tree.unflatten, tree)
     results = jax.eval_shape(plain, *args)
+    shape = jax.tree.structure(results)
 
     def given(values: Sequence[Any]) -> list[Any]:
         return [value for value, arg in zip(values, args, strict=True) if arg is not None]
 
     route = Route(
         lambda *x: jax.tree.leaves(plain(*nested(x))),
-        lambda *x: jax.tree.leaves(kernel(results, *nested(x))),
+        lambda *x: jax.tree.leaves(kernel(results, *nested(x)) if kernel else plain(*nested(x))),
         jvp and (lambda x, dx: jvp(nested(x), nested(dx))),
-        transpose and (lambda dy, x: given(transpose(dy, nested(x)))),
+        transpose and (lambda dy, x: given(transpose(jax.tree.unflatten(shape, dy), nested(x)))),
     )
     types = tuple(jax.core.ShapedArray(r.shape, r.dtype) for r in jax.tree.leaves(results))
-    return jax.tree.unflatten(jax.tree.structure(results), PRIMITIVE.bind(*arrays, route=route, types=types))
+    return jax.tree.unflatten(shape, PRIMITIVE.bind(*arrays, route=route, types=types))
 
 
 def _lower(context: Any, *arrays: Any, route: Route, types: Any) -> Any:
@@ -114,7 +117,7 @@ def _lower(context: Any, *arrays: Any, route: Route, types: Any) -> Any:
     return mlir.lower_fun(route.kernel if native else route.plain, multiple_results=True)(context, *arrays)
 
 
-def _of_some(function: Flat, arrays: Sequence[Any], free: Sequence[int]) -> Flat:
+def of_some(function: Flat, arrays: Sequence[Any], free: Sequence[int]) -> Flat:
     """`function` of the arrays numbered `free`, with the others held."""
     return lambda *moved: function(*(dict(enumerate(arrays)) | dict(zip(free, moved, strict=True))).values())
 
@@ -122,18 +125,18 @@ def _of_some(function: Flat, arrays: Sequence[Any], free: Sequence[int]) -> Flat
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, route: Route, types: Any) -> Any:
     if route.jvp:
         y, dy = route.jvp(primals, [None if isinstance(t, ad.Zero) else t for t in tangents])
-        return [y], [dy]
+        return jax.tree.leaves(y), jax.tree.leaves(dy)
     free = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    ys, dys = jax.jvp(_of_some(route.plain, primals, free), [primals[i] for i in free], [tangents[i] for i in free])
+    ys, dys = jax.jvp(of_some(route.plain, primals, free), [primals[i] for i in free], [tangents[i] for i in free])
     return ys, [ad.Zero(jax.typeof(dy)) if dy.dtype == jax.dtypes.float0 else dy for dy in dys]
 
 
 def _transpose(cotangents: Sequence[Any], *arrays: Any, route: Route, types: Any) -> Any:
     cotangents = [ad.instantiate_zeros(c) for c in cotangents]
     if route.transpose:
-        return route.transpose(cotangents[0], arrays)
+        return route.transpose(cotangents, arrays)
     free = [i for i, x in enumerate(arrays) if ad.is_undefined_primal(x)]
-    pull_back = jax.linear_transpose(_of_some(route.plain, arrays, free), *(arrays[i].aval for i in free))
+    pull_back = jax.linear_transpose(of_some(route.plain, arrays, free), *(arrays[i].aval for i in free))
     found = dict(zip(free, pull_back(cotangents), strict=True))
     return [found.get(i) for i in range(len(arrays))]
 

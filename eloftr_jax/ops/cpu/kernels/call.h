@@ -30,11 +30,11 @@ inline void ask_for_large_pages([[maybe_unused]] void* data, [[maybe_unused]] si
 #endif
 }
 
-// Memory that a thread keeps between calls, for the same reason: one area for all tasks of a call, and one for each.
-enum Area { kShared, kOwn };
+// Memory that a thread keeps between calls, for the same reason: two areas for all tasks of a call, and one for each.
+enum Area { kShared, kSums, kOwn };
 
 inline float* scratch(Area area, Index floats) {
-  thread_local std::vector<Vec> areas[2];
+  thread_local std::vector<Vec> areas[3];
   const size_t wanted = ceil_div(floats, kLanes);
 #ifdef __SANITIZE_ADDRESS__
   areas[area] = std::vector<Vec>(wanted);  // Slack would hide an overrun.

@@ -2,8 +2,9 @@
 
 #include "align.h"
 #include "conv.h"
+#include "feed_forward.h"
 #include "gradients.h"
-#include "merge.h"
+#include "pool.h"
 #include "scores.h"
 #include "windows.h"
 
@@ -35,6 +36,8 @@ HANDLER(project)
 HANDLER(upsample)
 HANDLER(upsample_transposed)
 HANDLER(feed_forward)
+HANDLER(feed_forward_gradient)
+HANDLER(aggregate_gradient)
 HANDLER(sweep)
 HANDLER(match_windows)
 HANDLER(fit_affine)

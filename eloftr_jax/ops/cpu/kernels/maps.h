@@ -12,7 +12,7 @@ struct Maps {
       : data(x.data), batch(x.shape[0]), height(x.shape[1]), width(x.shape[2]), channels(x.shape[3]) {}
   bool has(Index y, Index x) const { return y >= 0 && y < height && x >= 0 && x < width; }
   T* at(Index image, Index y, Index x) const { return data + ((image * height + y) * width + x) * channels; }
-  Index tiles() const { return batch * ceil_div(height, 4) * ceil_div(width, 4); }
+  Index squares(Index side) const { return batch * ceil_div(height, side) * ceil_div(width, side); }
 };
 
 struct Place {

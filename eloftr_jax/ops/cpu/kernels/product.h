@@ -6,6 +6,11 @@
 // More rows would fit AVX-512's registers, but their pointers would not fit the others.
 constexpr Index kRows = 6, kPanel = 2 * kLanes;
 
+constexpr Index kPixelsAtOnce = 48;
+
+// Room for whole panels in an odd number of cache lines, so that rows this far apart do not compete for cache sets.
+constexpr Index apart(Index floats) { return round_up(floats, 32) + 16; }
+
 // Entry (i, j) is data[i * down + j * across].
 struct Matrix {
   const float* data;
@@ -13,14 +18,13 @@ struct Matrix {
 };
 
 // kRows x kPanel of a b, added to `c` if asked. Rows from `rows` on repeat the last one. `next` is fetched meanwhile.
-template <bool kAdd = false>
 INLINE void multiply_block(Matrix a, Index rows, const float* b, Index b_down, Index depth, float* c, Index c_down,
-                           const float* next, Index next_step) {
-  Vec sum[kRows][2];
+                           bool onto, const float* next, Index next_step) {
+  Vec sum[kRows][2] = {};
   const float* row[kRows];
   UNROLL for (Index i = 0; i < kRows; ++i) {
     row[i] = a.data + std::min(i, rows - 1) * a.down;
-    UNROLL for (Index j = 0; j < 2; ++j) sum[i][j] = kAdd ? load(c + i * c_down + j * kLanes) : Vec{};
+    UNROLL for (Index j = 0; j < 2 && onto; ++j) __builtin_prefetch(c + i * c_down + j * kLanes, 1);
   }
   _Pragma("GCC unroll 4") for (Index k = 0; k < depth; ++k) {
     const Vec left = load(b + k * b_down), right = load(b + k * b_down + kLanes);
@@ -32,7 +36,10 @@ INLINE void multiply_block(Matrix a, Index rows, const float* b, Index b_down, I
     }
   }
   UNROLL for (Index i = 0; i < kRows; ++i) {
-    UNROLL for (Index j = 0; j < 2; ++j) store(c + i * c_down + j * kLanes, sum[i][j]);
+    UNROLL for (Index j = 0; j < 2; ++j) {
+      float* to = c + i * c_down + j * kLanes;
+      store(to, onto ? load(to) + sum[i][j] : sum[i][j]);
+    }
   }
 }
 
@@ -44,7 +51,8 @@ inline void multiply(const float* a, Index a_down, Index rows, const float* pack
   for (Index j = 0; j < columns; j += kPanel) {
     const float *panel = packed + j * depth, *next = panel + kPanel * depth;
     for (Index i = 0; i < rows; i += kRows, next += share * depth) {
-      multiply_block({a + i * a_down, a_down}, rows - i, panel, kPanel, depth, c + i * c_down + j, c_down, next, share);
+      multiply_block({a + i * a_down, a_down}, rows - i, panel, kPanel, depth, c + i * c_down + j, c_down, false, next,
+                     share);
     }
   }
 }
@@ -66,4 +74,19 @@ inline void pack(const float* b, Index depth, Index columns, float* packed) {
 INLINE void pack_column(const float* values, Index depth, Index column, float* packed) {
   packed += column / kPanel * kPanel * depth + column % kPanel;
   for (Index k = 0; k < depth; ++k) packed[k * kPanel] = values ? values[k] : 0;
+}
+
+// (x, kernel) -> x kernel
+inline void project(const Call& call) {
+  const auto x = call.in(0), kernel = call.in(1);
+  const Index pixels = x.shape[0], depth = x.shape[1], width = kernel.shape[1], row = round_up(width, kPanel);
+  float *y = call.out(0).data, *packed = scratch(kShared, packed_size(depth, width));
+  pack(kernel.data, depth, width, packed);
+  call.parallel(ceil_div(pixels, kPixelsAtOnce), [&](Index task) {
+    const Index first = task * kPixelsAtOnce, count = std::min(kPixelsAtOnce, pixels - first);
+    const bool whole = row == width && count == kPixelsAtOnce;
+    float* sums = whole ? y + first * width : scratch(kOwn, kPixelsAtOnce * row);
+    multiply(x.data + first * depth, depth, count, packed, depth, width, sums, row);
+    for (Index n = 0; n < count && !whole; ++n) std::copy_n(sums + n * row, width, y + (first + n) * width);
+  });
 }

@@ -57,9 +57,6 @@ inline void upsample_transposed(const Call& call) {
   const Maps low(call.out(0));
   const int32_t* extent = call.in<int32_t>(1).data;
   const Index factor = high.height / low.height, channels = low.channels, length = high.width * channels;
-  const auto add = [](float weight, const float* from, Index count, float* to) {
-    for (Index i = 0; i < count; ++i) to[i] += weight * from[i];
-  };
   call.parallel(low.batch * low.height, [&](Index line) {
     const Index image = line / low.height, row = line % low.height;
     float* sum = scratch(kOwn, length);

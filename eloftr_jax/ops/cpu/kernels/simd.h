@@ -55,6 +55,36 @@ INLINE void store(float* to, Vec value, Index left = kLanes) {
   for (Index i = 0; i < left; ++i) to[i] = part[i];
 }
 
+// A store to an aligned address that passes the caches by. Taking back a line that other cores hold is far slower.
+INLINE void stream(float* to, Vec value) {
+#if defined(__AVX512F__) && ELOFTR_LANES == 16
+  _mm512_stream_ps(to, value);
+#elif defined(__AVX2__) && ELOFTR_LANES == 8
+  _mm256_stream_ps(to, value);
+#else
+  store(to, value);
+#endif
+}
+
+// Before another thread may read what was streamed.
+INLINE void end_streaming() {
+#if defined(__AVX2__) || defined(__AVX512F__)
+  _mm_sfence();
+#endif
+}
+
+// visit(first, count) for each vector of channels. All but the last are known to be whole, which saves their tests.
+template <typename Visit>
+INLINE void for_channels(Index channels, Visit visit) {
+  Index c = 0;
+  for (; c + kLanes <= channels; c += kLanes) visit(c, kLanes);
+  if (c < channels) visit(c, channels - c);
+}
+
+INLINE void add(float weight, const float* from, Index count, float* to) {
+  for (Index i = 0; i < count; ++i) to[i] += weight * from[i];
+}
+
 // Reductions go four lanes at a time, which shortens their chain of dependent steps.
 using Four = float __attribute__((vector_size(16)));
 INLINE Four four(Vec x, Index first) { return Four{x[first], x[first + 1], x[first + 2], x[first + 3]}; }
