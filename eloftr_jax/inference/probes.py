@@ -9,14 +9,16 @@ from eloftr_jax.inference.buckets import Bucket
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
-from eloftr_jax.inference.warping import corners, fit_plane, size_of, view
+from eloftr_jax.inference.warping import fit_plane, size_of, view
 from eloftr_jax.model.config import SIZE_STEP
-from eloftr_jax.ops.geometry import Matrix3, resize_matrix, transform, translation
+from eloftr_jax.ops.geometry import Matrix3, resize_matrix
 from eloftr_jax.ops.padding import CELL
 
 # The long side of a probe: about two fifths of the images', within these.
 _SIDES = (192, 256, 320)
-_ZOOM, _TILT = 2.5, 2.3
+_ZOOM = 2.5
+# In sides of a probe: the height of a tilted one, and its two widths. The network copes with the rest of a tilt.
+_HEIGHT, _SQUEEZED, _STRETCHED = 0.875, 0.5, 1.75
 # Images whose sizes differ by this much may be a template and its scene, at one scale.
 _TEMPLATE = 1.8
 # How many cells agree on a plane by chance. Views of one size are the likelier to, cell for cell.
@@ -58,46 +60,49 @@ def rounds(fitted0: Fitted, fitted1: Fitted) -> Iterator[list[Probe]]:
     side = min(_SIDES, key=lambda side: abs(_ZOOM * side - smaller))
     square = side, side
 
-    def small(fitted: Fitted, linear: Matrix3 = np.eye(3), zoom: float = 1) -> Fitted:
-        return _seen(fitted, linear, side / zoom)
-
-    def probe(view0: Fitted, view1: Fitted) -> Probe:
-        return Probe((view0, view1), (square, square))
-
     def within(view: Fitted, other: Fitted, swapped: bool) -> Probe:
         """A part of `other` may show all of `view`. Upright zooms are common enough for the detail that this takes."""
-        scene = _seen(other, np.eye(3), min(_ZOOM * side, 640))
+        scene = _seen(other, min(_ZOOM * side, 640))
         height, width = (-(-length // 160) * 160 for length in scene.pixels.shape)
         return Probe((view, scene), (square, (height, width)), swapped)
 
     if templates := _templates(fitted0, fitted1):
         yield templates
-    plain0, turned1 = small(fitted0), [small(fitted1).turned(turns) for turns in range(4)]
-    yield [probe(plain0, view1) for view1 in turned1]
+    plain0, turned1 = _seen(fitted0, side), [_seen(fitted1, side).turned(turns) for turns in range(4)]
+    yield [Probe((plain0, view1), (square, square)) for view1 in turned1]
     if not templates:  # Those have used this share of the time.
         yield [within(plain0, fitted1, False), within(turned1[0], fitted0, True)]
-    tilts = np.diag([1 / _TILT, 1, 1]), np.diag([1, 1 / _TILT, 1])
     yield [
-        *(probe(small(fitted0, tilt), turned1[0]) for tilt in tilts),
-        *(probe(plain0, small(fitted1, tilt)) for tilt in tilts),
+        *(_tilted(fitted0, fitted1, turns, side, False) for turns in (0, 1)),
+        *(_tilted(fitted1, fitted0, turns, side, True) for turns in (0, 1)),
     ]
     if not templates:
-        far0, far1, half = small(fitted0, zoom=2), small(fitted1, zoom=2), (side // 2, side // 2)
+        far0, far1, half = _seen(fitted0, side / 2), _seen(fitted1, side / 2), (side // 2, side // 2)
         yield [
             *(Probe((far0, view1), (half, square)) for view1 in turned1[1:]),
             *(Probe((far1.turned(turns), plain0), (half, square), True) for turns in (1, 2, 3)),
         ]
 
 
-def _seen(fitted: Fitted, linear: Matrix3, side: float) -> Fitted:
-    """The whole image under `linear`, with this long side."""
-    outline = transform(linear, corners(size_of(fitted.pixels)))
-    extent = np.ptp(outline, axis=0) + 1
-    width, height = np.maximum(np.rint(extent * side / extent.max() / SIZE_STEP), 2).astype(int) * SIZE_STEP
-    to_fitted = (
-        np.linalg.inv(linear) @ translation(*outline.min(axis=0)) @ resize_matrix((width, height), tuple(extent))
+def _resized(fitted: Fitted, width: float, height: float) -> Fitted:
+    """The whole image, at the nearest size that the network takes."""
+    across, down = (max(round(length / SIZE_STEP), 2) * SIZE_STEP for length in (width, height))
+    to_fitted = resize_matrix((across, down), size_of(fitted.pixels))
+    return Fitted(view(fitted.pixels, to_fitted, (across, down)), to_fitted)
+
+
+def _seen(fitted: Fitted, side: float) -> Fitted:
+    """With this long side."""
+    return _resized(fitted, *np.multiply(size_of(fitted.pixels), side / max(fitted.pixels.shape)))
+
+
+def _tilted(facing: Fitted, oblique: Fitted, turns: int, side: int, swapped: bool) -> Probe:
+    """Squeezing the one alone would leave the other's narrow strip too few cells, so that is stretched as well."""
+    sizes = [(width * side, _HEIGHT * side)[:: -1 if turns else 1] for width in (_SQUEEZED, _STRETCHED)]
+    view0, view1 = (
+        _resized(fitted, *size).turned(turns) for fitted, size in zip((facing, oblique), sizes, strict=True)
     )
-    return Fitted(view(fitted.pixels, to_fitted, (int(width), int(height))), to_fitted)
+    return Probe((view0, view1), (view0.pixels.shape, view1.pixels.shape), swapped)
 
 
 def _templates(fitted0: Fitted, fitted1: Fitted) -> list[Probe]:
@@ -107,7 +112,7 @@ def _templates(fitted0: Fitted, fitted1: Fitted) -> list[Probe]:
         return []
     small, large = (fitted0, fitted1) if sides[0] < sides[1] else (fitted1, fitted0)
     common, scene = min(sides) / large.to_input[0, 0], Fitted(large.pixels, np.eye(3))
-    views = [_seen(small, np.eye(3), scale * common) for scale in (1, 1.6)]
-    views += [_seen(small, np.eye(3), 1.25 * common).turned(turns) for turns in (1, 2, 3)]
+    views = [_seen(small, scale * common) for scale in (1, 1.6)]
+    views += [_seen(small, 1.25 * common).turned(turns) for turns in (1, 2, 3)]
     canvas = -(-max(max(v.pixels.shape) for v in views) // 192) * 192
     return [Probe((view, scene), ((canvas, canvas), scene.pixels.shape), small is fitted1) for view in views]

@@ -50,7 +50,7 @@ def view(image: Grey, to_image: Matrix3, size: Size, focus: np.ndarray | None = 
     if footprint[1] > 1.25:
         small = max(round(image.shape[1] / footprint[1]), 2), max(round(len(image) / footprint[1]), 2)
         image, to_image = resize(image, small), resize_matrix(size_of(image), small) @ to_image
-    dense = int(np.clip(footprint[0] / max(footprint[1], 1) + 0.5, 1, 3))
+    dense = int(np.clip(footprint[0] / max(footprint[1], 1) + 0.5, 1, 4))
     to_image = to_image @ resize_matrix((dense, dense), (1, 1))
     flags, fill = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, (float(image.mean()),)
     picture = cv2.warpPerspective(image, to_image, (dense * size[0], dense * size[1]), flags=flags, borderValue=fill)
@@ -74,6 +74,6 @@ def fit_plane(
             inliers = np.linalg.norm(transform(H, points0) - points1, axis=1) < tolerance
         if inliers.sum() - handicap > max(support.sum(), 3) or (handicap and inliers.sum() >= max(support.sum(), 100)):
             J, depth = jacobian(H, points0[inliers].mean(axis=0)), points0[inliers] @ H[2, :2] + H[2, 2]
-            if np.linalg.det(J) > 0 and np.linalg.cond(J) < 8 and np.ptp(np.sign(depth)) == 0:
+            if np.linalg.det(J) > 0 and np.linalg.cond(J) < 12 and np.ptp(np.sign(depth)) == 0:
                 best, support = H * np.sign(depth[0]), inliers
     return best, support

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from eloftr_jax import InputError, Matcher, load_weights
 from eloftr_jax.inference import devices, engine
-from eloftr_jax.ops.geometry import transform, translation, turn
+from eloftr_jax.ops.geometry import resize_matrix, transform, translation, turn
 from eloftr_jax.verification import verify
 from tests.helpers import DATA, SHIFT, SIZE, grey_pair, needs_data
 
@@ -41,6 +41,17 @@ def test_turns_zooms_and_tilts_are_found_without_duplicates(matcher, degrees, zo
     assert np.sum(misses(found, H) < 1) > max(80, 1.5 * np.sum(misses(once, H) < 1))
     assert np.mean(misses(found, H) < 3) > 0.9
     assert not KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(0.5)
+
+
+@pytest.mark.parametrize(("axis", "oblique_first"), [(0, False), (1, True)])
+def test_a_plane_at_a_grazing_angle_is_found(matcher, axis, oblique_first):
+    facing, scale = skimage.data.astronaut()[..., 1], np.roll([1 / 6.4, 1], axis)
+    strip = cv2.resize(facing, None, fx=scale[0], fy=scale[1], interpolation=cv2.INTER_AREA)
+    oblique, (x, y) = np.full_like(facing, 128), np.roll([200, 0], axis)
+    oblique[y : y + len(strip), x : x + strip.shape[1]] = strip
+    found = matcher.match(oblique, facing).swapped() if oblique_first else matcher.match(facing, oblique)
+    close = misses(found, translation(x, y) @ resize_matrix((512, 512), strip.shape[::-1])) < 1
+    assert close.sum() > max(100, 0.9 * len(found))
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
