@@ -26,7 +26,11 @@ class Rendered(NamedTuple):
     pose: np.ndarray
 
 
-def render_views():
+def _sideways(i):
+    return pose(turn(2, 2 * i - 4) @ turn(0, 4 * (i % 2)) @ turn(1, 7 * i - 14), np.array([0.05 * i, 0, 4 + 0.1 * i]))
+
+
+def render_views(camera=_sideways):
     photos = [
         cv2.cvtColor(x, cv2.COLOR_RGB2GRAY) for x in (skimage.data.stereo_motorcycle()[0], skimage.data.astronaut())
     ]
@@ -42,7 +46,7 @@ def render_views():
     ]
     views = []
     for i in range(5):
-        T = pose(turn(2, 2 * i - 4) @ turn(0, 4 * (i % 2)) @ turn(1, 7 * i - 14), np.array([0.05 * i, 0, 4 + 0.1 * i]))
+        T = camera(i)
         image, depth = render(faces, K, T, SIZE, np.ones(len(faces)))
         views.append(Rendered(image.astype(np.uint8), depth.astype(np.float32), T))
     return views

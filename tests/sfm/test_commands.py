@@ -16,7 +16,7 @@ from PIL import Image
 
 from eloftr_jax.evaluation.metrics import epipolar_errors
 from eloftr_jax.io.colmap import as_matrix
-from eloftr_jax.ops.geometry import pose_distance, turn
+from eloftr_jax.ops.geometry import pose, pose_distance, turn
 from eloftr_jax.sfm.cameras import read_calibrations
 from eloftr_jax.sfm.collect import Collection
 from eloftr_jax.sfm.pairs import choose_pairs
@@ -87,6 +87,16 @@ def test_reconstruct_then_localise_a_photo_that_was_left_out(tmp_path, cli, phot
     assert (out / "matches.h5").read_bytes() == before
     assert cv2.imread(out / "model.png").std() > 5
     assert f"element vertex {model.num_points3D()}".encode() in (out / "points.ply").read_bytes()
+
+
+def test_a_walk_straight_ahead_is_reconstructed(tmp_path, cli):
+    walk = scenery.render_views(lambda i: pose(np.eye(3), np.array([0, 0, 4.4 - 0.5 * i])))
+    cameras = scenery.write_photos(walk, tmp_path / "walk") / "cameras.txt"
+    out = tmp_path / "model"
+    assert "Registered 5 of 5" in cli(
+        "reconstruct", cameras.parent, "-o", out, "--intrinsics", cameras, "--truth", cameras
+    )
+    assert json.loads((out / "report.json").read_text())["median_position_error"] < 0.03
 
 
 def test_photos_without_matches_are_a_normal_result(tmp_path, cli, photos, views):
