@@ -123,12 +123,12 @@ def _descriptor_losses(
 def _soft_coarse(scores: Scores, batch: Pair, backward: bool) -> tuple[Float[Array, "b n"], Bool[Array, "b n"]]:
     """The cross-entropy of each row's softmax, or of each column's."""
     other, share, seen = jax.vmap(lambda pair: soft_coarse_truth(pair, backward))(batch)
-    other = other.reshape(len(other), -1)
-    own = jnp.broadcast_to(jnp.arange(other.shape[1]) // 4, other.shape)
-    score, norm = (
-        (scores.raw(other, own), scores.column_norm) if backward else (scores.raw(own, other), scores.row_norm)
+    own, others, norm = (
+        (scores.f1, scores.f0, scores.column_norm) if backward else (scores.f0, scores.f1, scores.row_norm)
     )
-    return (share * (norm[..., None] - score.reshape(share.shape))).sum(axis=-1), seen
+    # The scores' mean is the score of the descriptors' mean.
+    target = sum(share[..., k, None] * take(others, other[..., k]) for k in range(share.shape[-1]))
+    return share.sum(axis=-1) * norm - scores.scale * (own * target).sum(axis=-1), seen
 
 
 def _pixel_loss(config: LossConfig, log_p: Float[Array, "b m 64 100"], truth: Truth) -> Float[Array, "b m 64"]:

@@ -29,13 +29,13 @@ def peak_gflops() -> float:
 
 
 def gflop(config: ModelConfig, matches: float) -> list[float]:
-    """The products that really run for a pair, in the order of the stages. Winograd does a quarter of a 3x3's."""
+    """The products that really run for a pair, in the order of the stages. Winograd does 64 in 324 of a 3x3's."""
     maps, cells, width = {"backbone": 0.0, "fine": 0.0}, WIDTH * HEIGHT / 64, config.widths[-1]
     for name, shape in tensor_shapes(config).items():
         if name.endswith("kernel") and "transformer" not in name:
             direct = len(shape) == 2 or ("block0" in name and "stage1" not in name)
             stride = next(stride for part, stride in _STRIDES.items() if part in name)
-            maps[name.split("/")[1]] += 4 * np.prod(shape) * WIDTH * HEIGHT / stride**2 / (1 if direct else 4)
+            maps[name.split("/")[1]] += 4 * np.prod(shape) * WIDTH * HEIGHT / stride**2 * (1 if direct else 64 / 324)
     tokens = cells / config.aggregation**2
     transformer = 8 * config.layers * (4 * cells * width**2 + 6 * tokens * width**2 + 2 * tokens**2 * width)
     windows = 2 * matches * 6400 * (config.fine_widths[-1] - config.subpixel_channels)

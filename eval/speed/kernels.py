@@ -27,7 +27,7 @@ from eval.speed.timing import turn_about
 _OPERATIONS = {
     "paper": ("conv", "feed_forward", "sweep"),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
-    "gradient": ("kernel_gradient", "project", "upsample"),
+    "gradient": ("kernel_gradient", "project", "upsample", "feed_forward", "aggregate"),
 }
 
 
