@@ -3,3 +3,5 @@
 import os
 
 __path__.append(os.path.join(__path__[0], "speed"))
+# The peers import ONNX Runtime, which reports its use to its makers unless told not to.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")

@@ -18,6 +18,7 @@ os.environ |= {
     "XLA_FLAGS": "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * _OLD_EMITTERS,
     "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_CACHE"],
     "HF_HUB_OFFLINE": "1",
+    "ORT_DISABLE_TELEMETRY": "1",
 }
 
 import hypothesis  # noqa: E402

@@ -1,6 +1,7 @@
 """Write the matcher, with its weights, as a jax.export artifact or an ONNX model."""
 
 import argparse
+import os
 from pathlib import Path
 
 from eloftr_jax.cli.options import add_model_options, size
@@ -26,6 +27,7 @@ def run(args: argparse.Namespace) -> None:
         "ONNX is float32 only": not onnx or args.precision == "float32",
     }
     require("", rules)
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # The converter may import ONNX Runtime.
     from eloftr_jax.export.artifact import export_jax
     from eloftr_jax.export.onnx import export_onnx
     from eloftr_jax.io.files import write_bytes
