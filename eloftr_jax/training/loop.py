@@ -56,6 +56,8 @@ def train(config: TrainConfig, workdir: PathLike) -> Path | None:
         with closing(Report(workdir, steps, hosts.is_first())) as report, closing(iter(batches)) as loader:
             if steps.start:
                 report.say("; ".join([f"Resuming from step {steps.start}", *changes]))
+            elif config.init and validation_pairs:  # What fine-tuning has to beat.
+                report.scalars(0, "validation", validate(hosts.local_copy(state.weights), validation_pairs)[0])
             monitor = Monitor(config, workdir, report, steps.stop)
             for step, batch in enumerate(loader, start=steps.start + 1):
                 state, metrics = update(state, batch, stop.is_set())

@@ -161,6 +161,7 @@ def test_many_non_finite_steps_stop_the_run(tmp_path, cli, unbroken):
     printed = cli(*command(tmp_path, f"init={tmp_path / 'huge.safetensors'}", "max_skipped=3"), code=1)
     assert "stopped at step 3 after 3 non-finite steps in a row" in printed
     assert not (tmp_path / "weights.safetensors").exists()
+    assert "step 0 validation: score 0" in printed
     assert "brings its own model" in cli(*command(tmp_path / "other", "init=bundled"), code=1)
 
 
