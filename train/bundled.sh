@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the bundled model, in five runs. Run it again to resume.
+# Trains the bundled model, in six runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
 # DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
 # gets the first three runs, which need no real views.
@@ -73,8 +73,9 @@ done
 PYTHONPATH=$repository python -m train.grow 3_finish/weights.safetensors 3_deeper.safetensors --blocks 1 1 3 8 --layers 3
 run 4_deeper init=3_deeper.safetensors
 run 5_larger init=4_deeper/weights.safetensors
+run 6_longer init=5_larger/weights.safetensors
 
-# The thresholds come from `python -m train.calibrate`.
-eloftr convert 5_larger/weights.safetensors network.safetensors \
-    --threshold 0.05 --opt-threshold 11 --pixel-temperature 0.6 --pixel-threshold 0.15
+# The thresholds were chosen on the sites that are held out. `python -m train.calibrate` sweeps the coarse ones.
+eloftr convert 6_longer/weights.safetensors network.safetensors \
+    --threshold 0.02 --opt-threshold 11 --pixel-temperature 0.6 --pixel-threshold 0.1 --relative-pixel-threshold 0.85
 eloftr convert network.safetensors bundled.safetensors --align --align-fallback --search --threshold 0.3 --half

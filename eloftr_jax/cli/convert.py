@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant without alignment")
     parser.add_argument("--pixel-temperature", type=float, help="another temperature for refinement's first stage")
     parser.add_argument("--pixel-threshold", type=float, help="a threshold on that stage, without alignment")
+    parser.add_argument("--relative-pixel-threshold", type=float, help="the same, as a share of a pair's typical value")
     parser.add_argument("--search", action=argparse.BooleanOptionalAction, help="whether matching searches by default")
     parser.add_argument(
         "--align-fallback", action=argparse.BooleanOptionalAction, help="keep supported matches where alignment fails"
@@ -42,7 +43,14 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() == locate(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(args.input, fused=args.fuse, preset=args.preset, align=args.align)
-    stored = "opt_threshold", "pixel_temperature", "pixel_threshold", "search", "align_fallback"
+    stored = (
+        "opt_threshold",
+        "pixel_temperature",
+        "pixel_threshold",
+        "relative_pixel_threshold",
+        "search",
+        "align_fallback",
+    )
     changes = {key: value for key in stored if (value := vars(args)[key]) is not None}
     config = dataclasses.replace(weights.config.with_threshold("full", args.threshold), **changes)
     weights = Weights(config, weights.variables)

@@ -77,6 +77,9 @@ class ModelConfig:
     pixel_temperature: float = 64.0
     # Not in the paper: without alignment, drop a match if stage 1's dual softmax peaks below this.
     pixel_threshold: float = 0.0
+    # Or below this share of the pair's typical peak. A cell without texture can be matched by its surroundings, but its
+    # pixels cannot, and only the pair's other matches tell such a cell from one of a hard pair.
+    relative_pixel_threshold: float = 0.0
     # Stage 2 takes the last channels; its scores are f0 . f1 / sqrt(channels) / subpixel_temperature.
     subpixel_channels: int = 8
     subpixel_temperature: float = 10.0

@@ -59,9 +59,11 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
     )
     points0, points1, peak = map_selected(refine, valid, cell0, cell1)
     found = PaddedMatches(points0, points1, confidence, valid)
-    return (
-        _only(found, jnp.exp(peak) > config.pixel_threshold) if config.pixel_threshold and not config.align else found
-    )
+    if config.align or not (config.pixel_threshold or config.relative_pixel_threshold):
+        return found
+    peak = jnp.where(valid, jnp.exp(peak), 0)
+    typical = jnp.square(peak).sum(axis=1, keepdims=True) / (peak.sum(axis=1, keepdims=True) + 1e-12)
+    return _only(found, peak > jnp.maximum(config.pixel_threshold, config.relative_pixel_threshold * typical))
 
 
 def align(

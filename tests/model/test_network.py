@@ -1,10 +1,12 @@
 import dataclasses
+import itertools
 import re
 
 import jax
 import numpy as np
 import pytest
 import scipy.special
+import skimage.data
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -66,15 +68,27 @@ def test_without_mutual_matching_every_confident_entry_is_kept():
     assert sorted(np.column_stack([cells.cell0[cells.valid], cells.cell1[cells.valid]]).tolist()) == expected.tolist()
 
 
-def test_stage_one_drops_the_matches_that_it_doubts(bundled):
+@pytest.mark.parametrize("limit", [{"pixel_threshold": 0.3}, {"relative_pixel_threshold": 0.8}], ids=str)
+def test_stage_one_drops_the_matches_that_it_doubts(bundled, limit):
     def points(**changes):
-        weights = bundled.replace(config=dataclasses.replace(bundled.config, align=False, **changes))
+        settings = {"align": False, "pixel_threshold": 0.0, "relative_pixel_threshold": 0.0} | changes
+        weights = bundled.replace(config=dataclasses.replace(bundled.config, **settings))
         found = without_padding(functional.match(weights, IMAGE0[None], IMAGE1[None]), 0)
         return set(map(tuple, found.keypoints0.tolist())), np.mean(errors(found) < 0.5)
 
-    (every, before), (some, after) = points(pixel_threshold=0.0), points(pixel_threshold=0.3)
+    (every, before), (some, after) = points(), points(**limit)
     assert len(some & every) > 0.99 * len(some) > 50
     assert after > before + 0.05
+
+
+def test_the_network_alone_follows_every_shift_within_a_cell():
+    weights, photo = load_weights(align=False), skimage.data.camera() / np.float32(255)
+    height, width = IMAGE0.shape
+    for shift in itertools.product(range(8), repeat=2):
+        images = (photo[None, 100 - y :, 100 - x :][:, :height, :width] for x, y in ((0, 0), shift))
+        found = without_padding(functional.match(weights, *images), 0)
+        assert len(found) > 150
+        assert np.mean(np.linalg.norm(found.keypoints1 - found.keypoints0 - shift, axis=1) < 0.5) >= 0.95
 
 
 def test_bfloat16_keeps_coordinates_in_float32(bundled):
