@@ -112,7 +112,7 @@ def _fit(near: Neighbourhood, start: Affine | None, tolerances: tuple[float, ...
     for tolerance in tolerances:
         affine, shift = _least_squares(near, inlier * weight / _DISTANCE)
         inlier = fits(affine, shift, tolerance)
-    support = _total(inlier * (weight > 0)) / (1 + misfit(*shift, affine, tolerances[-1]))
+    support = _total(inlier * (weight > 0)) / (1 + jnp.square(misfit(*shift, affine, tolerances[-1])))
     return affine, jnp.where(affine.determinant > 0, support, 0)
 
 

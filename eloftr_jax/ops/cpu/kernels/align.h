@@ -82,7 +82,8 @@ inline void fit_affine(const Call& call) {
     }
     const float agreeing = sum_over(count, [&](Index k) { return load(&weight[k]) > 0 ? load(&inlier[k]) : Vec{}; });
     maps[n] = m;
-    support[n] = m.determinant() > 0 ? agreeing / (1 + (shift_u * shift_u + shift_v * shift_v) / allowed) : 0;
+    const float own_misfit = (shift_u * shift_u + shift_v * shift_v) / allowed;
+    support[n] = m.determinant() > 0 ? agreeing / (1 + own_misfit * own_misfit) : 0;
   });
 }
 
