@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.windows import WIDE, Picks, Products, cut_windows, match_windows, products
+from eloftr_jax.ops.windows import WIDE, Picks, Products, all_products, match_windows
 
 # The matched (x, y) in each image, from its cell's point; and the log of stage 1's confidence.
 Offsets = tuple[Float[Array, "b m 2"], Float[Array, "b m 2"], Float[Array, "b m"]]
@@ -27,15 +27,12 @@ def window_products(
     config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
 ) -> tuple[Products, Products]:
     """Between 8x8 pixels of image 0 and 10x10 of image 1: in stage 1's channels, and in stage 2's."""
-    window0 = cut_windows(d0.fine, _extent(d0), _place(d0, cell0), -config.window_shift, CELL)
-    window1 = cut_windows(d1.fine, _extent(d1), _place(d1, cell1), -config.window_shift - 1, WIDE)
-
-    def among(start: int, stop: int) -> Products:
-        part0, part1 = (window.part(start, stop, config.unit_descriptors) for window in (window0, window1))
-        return products(part0, part1)
-
-    split = d0.fine.shape[-1] - config.subpixel_channels
-    return among(0, split), among(split, d0.fine.shape[-1])
+    return all_products(
+        *(d0.fine, d1.fine, _extent(d0), _extent(d1), _place(d0, cell0), _place(d1, cell1)),
+        start=-config.window_shift,
+        split=d0.fine.shape[-1] - config.subpixel_channels,
+        unit=config.unit_descriptors,
+    )
 
 
 def widened(pixel: Int[Array, "*n"]) -> Int[Array, "*n"]:

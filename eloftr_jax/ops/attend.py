@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.ops import cudnn
 from eloftr_jax.ops.chunks import map_chunks
+from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.precision import compare, mix
 
 Heads = Float[Array, "b n heads d"]
@@ -27,12 +29,13 @@ def attend(
     queries, keys, values = (x.reshape(len(x), -1, heads, x.shape[-1] // heads) for x in (q, k, v))
     mask = None if real is None else real.reshape(len(real), 1, 1, -1)
     if cudnn.suits(queries, keys):
-        fused = partial(cudnn.attend, _plain)
-        return jax.lax.platform_dependent(queries, keys, values, mask, cuda=fused, default=_plain).reshape(q.shape)
-    return _plain(queries, keys, values, mask).reshape(q.shape)
+        fused = partial(cudnn.attend, attention)
+        return jax.lax.platform_dependent(queries, keys, values, mask, cuda=fused, default=attention).reshape(q.shape)
+    return attention(queries, keys, values, mask).reshape(q.shape)
 
 
-def _plain(q: Heads, k: Heads, v: Heads, mask: Bool[Array, "b 1 1 m"] | None) -> Heads:
+@routed(calls.attention)
+def attention(q: Heads, k: Heads, v: Heads, mask: Bool[Array, "b 1 1 m"] | None) -> Heads:
     def group(q: Heads) -> Heads:
         logits = compare("bqhd,bkhd->bhqk", q, k) * q.shape[-1] ** -0.5
         if mask is not None:

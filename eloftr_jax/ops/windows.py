@@ -3,7 +3,8 @@
 Upsampling is linear, so it is the windows' products that are upsampled: there are five times fewer before than after.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.ops.precision import compare, mix, rescale, widen
@@ -84,6 +86,34 @@ def _products_of(pixel: Int[Array, "b m"], own: Window, other: Window, coarse: A
     chosen, dtype = jnp.where(pixel[..., None] == jnp.arange(len(own.matrix)), own.gain, 0), own.samples.dtype
     row = (rescale("bmi,ix->bmx", chosen, own.matrix, dtype)[..., None] * coarse).sum(axis=2)
     return rescale("bmy,jy->bmj", row, other.matrix, dtype) * other.gain
+
+
+def _all_products_jvp(operation: Any, primals: Any, tangents: Any, **settings: Any) -> Any:
+    plain, gradient = (partial(f, **settings) for f in (operation.plain, calls.window_products_gradient))
+    return operation(*primals, **settings), tangent(plain, gradient, primals, tangents)
+
+
+@routed(calls.window_products, _all_products_jvp)
+def all_products(
+    half0: Float[Array, "b h0 w0 c"],
+    half1: Float[Array, "b h1 w1 c"],
+    extent0: Int[Array, "b 2"],
+    extent1: Int[Array, "b 2"],
+    cells0: Int[Array, "b m 2"],
+    cells1: Int[Array, "b m 2"],
+    *,
+    start: int,
+    split: int,
+    unit: bool,
+) -> tuple[Products, Products]:
+    """Between every pixel of window 0 and of window 1: in the channels before `split`, and in the others."""
+    windows = cut_windows(half0, extent0, cells0, start, CELL), cut_windows(half1, extent1, cells1, start - 1, WIDE)
+
+    def among(first: int, stop: int) -> Products:
+        part0, part1 = (window.part(first, stop, unit) for window in windows)
+        return products(part0, part1)
+
+    return among(0, split), among(split, half0.shape[-1])
 
 
 def log_dual_softmax(s: Products) -> Products:

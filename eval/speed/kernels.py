@@ -1,6 +1,6 @@
 """What each CPU kernel saves: whole programs are timed turn about, each with one operation left to XLA.
 
-python -m eval.speed.kernels paper bundled gradient
+python -m eval.speed.kernels paper large bundled gradient windows
 """
 
 import argparse
@@ -26,19 +26,26 @@ from eval.speed.timing import turn_about
 # The operations that each program is to judge.
 _OPERATIONS = {
     "paper": ("conv", "feed_forward", "sweep"),
+    "large": ("attention",),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
     "gradient": ("kernel_gradient", "project", "upsample", "feed_forward", "aggregate"),
+    "windows": ("all_products",),
 }
 
 
 def program(name: str) -> tuple[Callable[..., Any], Any]:
-    """A function and its arguments: a match at 640x480, or the bundled model's gradient on four pairs."""
-    weights = functional.fuse(seeded_weights(functional.ModelConfig())) if name == "paper" else load_weights()
-    if name != "gradient":
-        return functional.match, (weights, *(image[None] for image in shifted_pair(640, 480)))
+    """A function and its arguments: a match, or the bundled model's gradient on four pairs."""
+    seeded = name in ("paper", "large")
+    weights = functional.fuse(seeded_weights(functional.ModelConfig())) if seeded else load_weights()
+    if name not in ("gradient", "windows"):
+        size = (1152, 1152) if name == "large" else (640, 480)
+        return functional.match, (weights, *(image[None] for image in shifted_pair(*size)))
     photo, rng = skimage.data.camera(), np.random.default_rng(0)
     batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), (256, 256), rng) for _ in range(4)])
-    config = functional.LossConfig(soft_targets=True, window_share=0.05)
+    # The bundled recipe supervises fewer windows than the paper's, which is the default.
+    config = (
+        functional.LossConfig(soft_targets=True, window_share=0.05) if name == "gradient" else functional.LossConfig()
+    )
     return jax.grad(partial(functional.loss, config=config, padded=False), has_aux=True), (weights, batch)
 
 

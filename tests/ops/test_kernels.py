@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import conv, linear, neighbours, patches, pool, resize, scores, windows
+from eloftr_jax.ops import attend, conv, linear, neighbours, patches, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
 from tests.helpers import ROOT, finish, start
@@ -41,6 +41,8 @@ def cases():
     # Rounding makes ties.
     maps = x, normal(2, 8, 12, 19).round(), normal(4, 4, 19)
     yield aggregate_gradient, ((normal(2, 9, 11, 19), normal(2, 2, 3, 19)), *maps), {}
+    for depth, mask in ((5, None), (37, rng.random((2, 1, 1, 41)) < 0.7)):
+        yield attend.attention, (normal(2, 53, 3, depth), *normal(2, 2, 41, 3, depth), mask), {}
     for softmax, floor in ((True, -6), (False, 1)):
         real = rng.random((2, 211)) < 0.8, rng.random((2, 75)) < 0.8
         yield (
@@ -51,7 +53,10 @@ def cases():
     for unit, first in ((True, -3), (False, 0)):
         maps, cells = normal(2, 2, 12, 16, 13), rng.integers(0, 3, (2, 2, 9, 2))
         arrays = *maps, *np.tile([[12, 16], [12, 12]], (2, 1, 1)), *cells, rng.integers(0, 100, (64, 9))
-        yield windows.match_windows, arrays, {"start": first, "split": 10, "unit": unit, "temperature": 1.5}
+        settings = {"start": first, "split": 10, "unit": unit}
+        yield windows.match_windows, arrays, settings | {"temperature": 1.5}
+        yield windows.all_products, arrays[:-1], settings
+        yield all_products_gradient, (tuple(normal(2, 2, 9, 64, 100)), *arrays[:-1]), settings
     points = np.tile(8 * np.argwhere(np.ones((7, 5))), (2, 1, 2)).astype(np.float32) + 0.5 * normal(2, 35, 4)
     grid, index = neighbours.match_grid(points, np.ones((2, 35), np.float32), (5, 7))
     maps = np.float32([1, 0, 0, 1]) + 0.05 * normal(2, 35, 4)
@@ -80,6 +85,11 @@ def feed_forward_gradient(dy, x, expand, low, extent, *weights):
 @jax.jit
 def aggregate_gradient(dtokens, *arrays):
     return jax.vjp(pool.aggregate, *arrays)[1](dtokens)
+
+
+@jax.jit(static_argnames=("start", "split", "unit"))
+def all_products_gradient(dproducts, half0, half1, *places, **settings):
+    return jax.vjp(lambda *maps: windows.all_products(*maps, *places, **settings), half0, half1)[1](dproducts)
 
 
 def check(operation, arrays, settings):

@@ -31,12 +31,27 @@ def aggregate_gradient(x: Array, source: Array, kernel: Array, dtokens: tuple[Ar
     return [dx, dsource, dkernels.sum(axis=0)]
 
 
+def attention(results: Any, q: Array, k: Array, v: Array, mask: Array | None) -> Any:
+    offsets = jnp.zeros(k.shape[:2], k.dtype) if mask is None else jnp.where(mask[:, 0, 0], 0, -1e9).astype(k.dtype)
+    return call("attend", results, q, k, v, offsets)
+
+
 def sweep(results: Any, *arrays: Array, scale: float, softmax: bool) -> Any:
     return call("sweep", results, *arrays, settings=(scale, softmax))
 
 
 def match_windows(results: Any, *arrays: Array, start: int, split: int, unit: bool, temperature: float) -> Any:
     return call("match_windows", results, *arrays, settings=(start, split, unit, temperature))
+
+
+def window_products(results: Any, *arrays: Array, start: int, split: int, unit: bool) -> Any:
+    return call("window_products", results, *arrays, settings=(start, split, unit))
+
+
+def window_products_gradient(*arrays: Any, start: int, split: int, unit: bool) -> list[Array]:
+    *inputs, dproducts = arrays
+    results = [_like(half) for half in inputs[:2]]
+    return call("window_products_gradient", results, *inputs, *dproducts, settings=(start, split, unit))
 
 
 def fit_affine(

@@ -1,11 +1,13 @@
 // The kernels as XLA handlers. setup.py compiles this file once for each instruction set.
 
 #include "align.h"
+#include "attend.h"
 #include "conv.h"
 #include "feed_forward.h"
 #include "gradients.h"
 #include "pool.h"
 #include "scores.h"
+#include "window_products.h"
 #include "windows.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
@@ -38,8 +40,11 @@ HANDLER(upsample_transposed)
 HANDLER(feed_forward)
 HANDLER(feed_forward_gradient)
 HANDLER(aggregate_gradient)
+HANDLER(attend)
 HANDLER(sweep)
 HANDLER(match_windows)
+HANDLER(window_products)
+HANDLER(window_products_gradient)
 HANDLER(fit_affine)
 HANDLER(align_patches)
 

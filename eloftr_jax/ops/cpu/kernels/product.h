@@ -59,12 +59,13 @@ inline void multiply(const float* a, Index a_down, Index rows, const float* pack
 
 constexpr Index packed_size(Index depth, Index columns) { return depth * round_up(columns, kPanel); }
 
-// From a depth x columns matrix in row-major order.
-inline void pack(const float* b, Index depth, Index columns, float* packed) {
+// From a depth x columns matrix whose rows lie `down` apart, or else one after another.
+inline void pack(const float* b, Index depth, Index columns, float* packed, Index down = 0) {
+  if (down == 0) down = columns;
   for (Index j = 0; j < columns; j += kPanel) {
     for (Index k = 0; k < depth; ++k) {
       for (Index lane = j; lane < j + kPanel; lane += kLanes, packed += kLanes) {
-        store(packed, load(b + k * columns + lane, columns - lane));
+        store(packed, load(b + k * down + lane, columns - lane));
       }
     }
   }

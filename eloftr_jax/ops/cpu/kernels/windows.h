@@ -31,6 +31,13 @@ inline void cut_window(const Maps<const float>& half, const int32_t* extent, Pla
   }
 }
 
+// In the map upsampled twice, for image `which`. Inputs 4 and 5 hold the cells, and the first setting is the start.
+INLINE Place window_corner(const Call& call, Index which, Index slot) {
+  const auto cells = call.in<int32_t>(4 + which);
+  const Index offset = Index(call.settings[0]) - which;
+  return {slot / cells.shape[1], kCell * cells.data[2 * slot] + offset, kCell * cells.data[2 * slot + 1] + offset};
+}
+
 INLINE float dot(const float* a, const float* b, Index count) {
   Vec sum{};
   for (Index c = 0; c < count; c += kLanes) sum += load(a + c, count - c) * load(b + c, count - c);
@@ -73,11 +80,10 @@ inline float best_pair(const float* s, int32_t& pixel0, int32_t& pixel1) {
 inline void match_windows(const Call& call) {
   const Maps half0(call.in(0)), half1(call.in(1));
   const int32_t *extent0 = call.in<int32_t>(2).data, *extent1 = call.in<int32_t>(3).data;
-  const int32_t *cells0 = call.in<int32_t>(4).data, *cells1 = call.in<int32_t>(5).data;
   const int32_t* neighbours = call.in<int32_t>(6).data;
   int32_t *pixel0 = call.out<int32_t>(0).data, *pixel1 = call.out<int32_t>(1).data;
   float *products = call.out(2).data, *peak = call.out(3).data;
-  const Index start = call.settings[0], split = call.settings[1], rest = half0.channels - split;
+  const Index split = call.settings[1], rest = half0.channels - split;
   const bool unit = call.settings[2] != 0;
   const float scale = 1 / call.settings[3];
   const Index slots = call.in(4).shape[1], row = round_up(half0.channels, kLanes);
@@ -86,11 +92,8 @@ inline void match_windows(const Call& call) {
     constexpr Index kScores = round_up(kPixels1, kRows) * kPixels0;
     float *s = scratch(kOwn, kScores + (2 * kPixels0 + 2 * kPixels1) * row), *window0 = s + kScores;
     float *window1 = window0 + kPixels0 * row, *lines = window1 + kPixels1 * row, *packed = lines + kPixels1 * row;
-    const auto corner = [&](const int32_t* cells, Index offset) {
-      return Place{n / slots, kCell * cells[2 * n] + offset, kCell * cells[2 * n + 1] + offset};
-    };
-    cut_window(half0, extent0, corner(cells0, start), kCell, row, lines, window0);
-    cut_window(half1, extent1, corner(cells1, start - 1), kWide, row, lines, window1);
+    cut_window(half0, extent0, window_corner(call, 0, n), kCell, row, lines, window0);
+    cut_window(half1, extent1, window_corner(call, 1, n), kWide, row, lines, window1);
     for (Index i = 0; i < kPixels0; ++i) pack_column(window0 + i * row, split, i, packed);
     multiply(window1, row, kPixels1, packed, split, kPixels0, s, kPixels0);
 
