@@ -1,6 +1,7 @@
 """Multi-head softmax attention between two grids of tokens."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from eloftr_jax.ops import cudnn
 from eloftr_jax.ops.chunks import map_chunks
 from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.precision import compare, mix
 
@@ -34,7 +36,11 @@ def attend(
     return attention(queries, keys, values, mask).reshape(q.shape)
 
 
-@routed(calls.attention)
+def _attention_jvp(operation: Any, primals: Any, tangents: Any) -> tuple[Heads, Heads]:
+    return operation(*primals), tangent(operation.plain, calls.attention_gradient, primals, tangents)
+
+
+@routed(calls.attention, _attention_jvp)
 def attention(q: Heads, k: Heads, v: Heads, mask: Bool[Array, "b 1 1 m"] | None) -> Heads:
     def group(q: Heads) -> Heads:
         logits = compare("bqhd,bkhd->bhqk", q, k) * q.shape[-1] ** -0.5

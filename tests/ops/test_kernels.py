@@ -30,6 +30,13 @@ def cases():
         x, dy = normal(2, 29, 23, inputs), normal(2, -(-29 // stride), -(-23 // stride), outputs)
         yield conv.conv, (x, normal(3, 3, inputs, outputs), normal(outputs), extent), {"stride": stride, "slope": 0.1}
         yield cpu_conv.kernel_gradient, (x, dy), {"side": 3, "stride": stride}
+    # Blank tiles are left out. These pixels lie in corners of theirs, and reach the neighbours.
+    specks = np.zeros((2, 29, 23, 5), np.float32)
+    specks[0, 6, 5, 4], specks[1, 23, 18, 0] = 1, -2
+    for bias in (None, normal(7)):
+        yield conv.conv, (specks, normal(3, 3, 5, 7), bias, None), {"stride": 1, "slope": 0.1}
+    for dy in (specks, 0 * specks):
+        yield cpu_conv.kernel_gradient, (normal(2, 29, 23, 3), dy), {"side": 3, "stride": 1}
     x, low = normal(2, 36, 44, 19), normal(2, 9, 11, 35)
     yield cpu_conv.kernel_gradient, (x, normal(2, 36, 44, 33)), {"side": 1, "stride": 1}
     yield linear.project, (x, normal(19, 35)), {}
@@ -42,7 +49,11 @@ def cases():
     maps = x, normal(2, 8, 12, 19).round(), normal(4, 4, 19)
     yield aggregate_gradient, ((normal(2, 9, 11, 19), normal(2, 2, 3, 19)), *maps), {}
     for depth, mask in ((5, None), (37, rng.random((2, 1, 1, 41)) < 0.7)):
-        yield attend.attention, (normal(2, 53, 3, depth), *normal(2, 2, 41, 3, depth), mask), {}
+        arrays = normal(2, 53, 3, depth), *normal(2, 2, 41, 3, depth), mask
+        yield attend.attention, arrays, {}
+        yield attention_gradient, (normal(2, 53, 3, depth), *arrays), {}
+    real = rng.random((2, 311)) < 0.8, rng.random((2, 75)) < 0.8
+    yield norms_gradient, ((normal(2, 311), normal(2, 75)), normal(2, 311, 37), normal(2, 75, 37), *real), {}
     for softmax, floor in ((True, -6), (False, 1)):
         real = rng.random((2, 211)) < 0.8, rng.random((2, 75)) < 0.8
         yield (
@@ -90,6 +101,20 @@ def aggregate_gradient(dtokens, *arrays):
 @jax.jit(static_argnames=("start", "split", "unit"))
 def all_products_gradient(dproducts, half0, half1, *places, **settings):
     return jax.vjp(lambda *maps: windows.all_products(*maps, *places, **settings), half0, half1)[1](dproducts)
+
+
+@jax.jit
+def attention_gradient(dy, q, k, v, mask):
+    return jax.vjp(lambda *qkv: attend.attention(*qkv, mask), q, k, v)[1](dy)
+
+
+@jax.jit
+def norms_gradient(dnorms, f0, f1, *real):
+    def norms(f0, f1):
+        found = scores.score(f0, f1, *real, jax.numpy.float32(0), 0.4, True)
+        return found.row_norm, found.column_norm
+
+    return jax.vjp(norms, f0, f1)[1](dnorms)
 
 
 def check(operation, arrays, settings):

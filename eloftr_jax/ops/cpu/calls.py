@@ -32,12 +32,26 @@ def aggregate_gradient(x: Array, source: Array, kernel: Array, dtokens: tuple[Ar
 
 
 def attention(results: Any, q: Array, k: Array, v: Array, mask: Array | None) -> Any:
-    offsets = jnp.zeros(k.shape[:2], k.dtype) if mask is None else jnp.where(mask[:, 0, 0], 0, -1e9).astype(k.dtype)
-    return call("attend", results, q, k, v, offsets)
+    return call("attend", results, q, k, v, _offsets(k, mask))
+
+
+def attention_gradient(q: Array, k: Array, v: Array, mask: Array | None, dy: Array) -> list[Array]:
+    return call("attend_gradient", [*map(_like, (q, k, v))], q, k, v, _offsets(k, mask), dy)
+
+
+def _offsets(k: Array, mask: Array | None) -> Array:
+    return jnp.zeros(k.shape[:2], k.dtype) if mask is None else jnp.where(mask[:, 0, 0], 0, -1e9).astype(k.dtype)
 
 
 def sweep(results: Any, *arrays: Array, scale: float, softmax: bool) -> Any:
     return call("sweep", results, *arrays, settings=(scale, softmax))
+
+
+def sweep_gradient(*arrays: Any, scale: float) -> list[Array]:
+    """The norms that were given get no gradient."""
+    *inputs, dnorms = arrays
+    found = call("sweep_gradient", [*map(_like, inputs[:2])], *inputs, *dnorms, settings=(scale,))
+    return [*found, *map(jnp.zeros_like, dnorms)]
 
 
 def match_windows(results: Any, *arrays: Array, start: int, split: int, unit: bool, temperature: float) -> Any:

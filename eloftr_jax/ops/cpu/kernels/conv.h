@@ -70,16 +70,16 @@ inline void winograd(const Call& call, const Maps<const float>& x, const float* 
   const Index inputs = x.channels, outputs = finish.y.channels, matrix = apart(packed_size(inputs, outputs));
   const float* weights = transform_kernel(call, kernel, inputs, outputs, matrix);
 
-  // Padding is zeroed, and tiles with nothing else are left out.
-  std::vector<Index> real;
-  for (Index tile = 0; tile < x.squares(kTile); ++tile) {
-    const Place p = place(x, tile, kTile);
-    if (finish.real(p.image, p.y, p.x)) real.push_back(tile);
-    if (finish.real(p.image, p.y + kTile - 1, p.x + kTile - 1)) continue;
+  // Tiles of padding are zeroed and left out, and so are blank ones if there is no bias.
+  const bool biased = std::any_of(finish.bias, finish.bias + outputs, [](float bias) { return bias != 0; });
+  const std::vector<Index> real = tiles_where(call, x, [&](Place p) {
+    const bool wanted = finish.real(p.image, p.y, p.x) && (biased || !blank(x, p, 1));
+    if (wanted && finish.real(p.image, p.y + kTile - 1, p.x + kTile - 1)) return true;
     for (Index row = p.y; row < std::min(p.y + kTile, x.height); ++row) {
       std::fill_n(finish.y.at(p.image, row, p.x), std::min<Index>(kTile, x.width - p.x) * outputs, 0.f);
     }
-  }
+    return wanted;
+  });
 
   // Narrow layers keep a block in the second-level cache. Wide ones cannot, and want more use from each weight.
   const Index tiles = real.size(), row = round_up(std::max(inputs, outputs), kPanel);

@@ -43,7 +43,9 @@ struct Sums {
 // At stride 1, tiles are summed before the last transform.
 inline void winograd_gradient(const Call& call, const Maps<const float>& x, const Maps<const float>& dy,
                               float* gradient) {
-  const Index inputs = x.channels, outputs = dy.channels, tiles = x.squares(kTile);
+  const std::vector<Index> wanted = tiles_where(call, dy, [&](Place p) { return !blank(dy, p, 0); });
+  const Index inputs = x.channels, outputs = dy.channels, tiles = wanted.size();
+  if (tiles == 0) return void(std::fill_n(gradient, 9 * inputs * outputs, 0.f));
   const Index in_row = apart(inputs), out_row = round_up(outputs, kPanel);
   const Index matrix = apart(round_up(inputs, kRows) * out_row);
   // Each group of tiles has sums of its own, so wide layers can afford few groups.
@@ -59,9 +61,10 @@ inline void winograd_gradient(const Call& call, const Maps<const float>& x, cons
     const Index start = group * tiles / groups, end = (group + 1) * tiles / groups;
     for (Index first = start; first < end; first += block) {
       const Index count = std::min(block, end - first);
-      for (Index t = 0; t < count; ++t) spread<false>(x, first + t, zeros.data(), wide_x + t * in_row, in_plane);
       for (Index t = 0; t < count; ++t)
-        spread<true>(dy, first + t, zeros.data(), wide_dy + t * kPanel, out_plane, block * kPanel);
+        spread<false>(x, wanted[first + t], zeros.data(), wide_x + t * in_row, in_plane);
+      for (Index t = 0; t < count; ++t)
+        spread<true>(dy, wanted[first + t], zeros.data(), wide_dy + t * kPanel, out_plane, block * kPanel);
       for (Index p = 0; p < kPlanes; ++p) {
         add_transposed(wide_x + p * in_plane, in_row, inputs, {wide_dy + p * out_plane, kPanel, block * kPanel},
                        outputs, count, own + p * matrix, first == start);

@@ -7,6 +7,7 @@
 #include "gradients.h"
 #include "pool.h"
 #include "scores.h"
+#include "scores_gradient.h"
 #include "window_products.h"
 #include "windows.h"
 
@@ -41,7 +42,9 @@ HANDLER(feed_forward)
 HANDLER(feed_forward_gradient)
 HANDLER(aggregate_gradient)
 HANDLER(attend)
+HANDLER(attend_gradient)
 HANDLER(sweep)
+HANDLER(sweep_gradient)
 HANDLER(match_windows)
 HANDLER(window_products)
 HANDLER(window_products_gradient)

@@ -85,6 +85,10 @@ INLINE void add(float weight, const float* from, Index count, float* to) {
   for (Index i = 0; i < count; ++i) to[i] += weight * from[i];
 }
 
+INLINE void scaled(float weight, const float* from, Index count, float* to) {
+  for (Index i = 0; i < count; ++i) to[i] = weight * from[i];
+}
+
 // Reductions go four lanes at a time, which shortens their chain of dependent steps.
 using Four = float __attribute__((vector_size(16)));
 INLINE Four four(Vec x, Index first) { return Four{x[first], x[first + 1], x[first + 2], x[first + 3]}; }
@@ -93,6 +97,12 @@ INLINE float total(Vec x) {
   Four sum = four(x, 0);
   UNROLL for (Index i = 4; i < kLanes; i += 4) sum += four(x, i);
   return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+INLINE float dot(const float* a, const float* b, Index count) {
+  Vec sum{};
+  for (Index c = 0; c < count; c += kLanes) sum += load(a + c, count - c) * load(b + c, count - c);
+  return total(sum);
 }
 
 INLINE float largest(Vec x) {

@@ -26,7 +26,7 @@ struct Window {
     for (Index i = 0; i < pixels; ++i) {
       float* x = values + i * row + first;
       gain[i] = unit_gain(x, count);
-      for (Index c = 0; c < count; ++c) x[c] *= gain[i];
+      scaled(gain[i], x, count, x);
     }
   }
 

@@ -38,12 +38,6 @@ INLINE Place window_corner(const Call& call, Index which, Index slot) {
   return {slot / cells.shape[1], kCell * cells.data[2 * slot] + offset, kCell * cells.data[2 * slot + 1] + offset};
 }
 
-INLINE float dot(const float* a, const float* b, Index count) {
-  Vec sum{};
-  for (Index c = 0; c < count; c += kLanes) sum += load(a + c, count - c) * load(b + c, count - c);
-  return total(sum);
-}
-
 // What scales `count` values to a mean square of 1.
 INLINE float unit_gain(const float* x, Index count) { return 1 / std::sqrt(dot(x, x, count) / count + 1e-8f); }
 

@@ -88,6 +88,33 @@ INLINE void fetch_next_tile(const float* right_of_tile, Index rows, Index line, 
   }
 }
 
+// Whether a tile holds only zeros, and so does a margin around it. The fine maps' gradient is zero away from the few
+// windows that a loss looks at.
+inline bool blank(const Maps<const float>& x, Place p, Index margin) {
+  const Index left = std::max<Index>(p.x - margin, 0), right = std::min(p.x + kTile + margin, x.width);
+  for (Index y = std::max<Index>(p.y - margin, 0); y < std::min(p.y + kTile + margin, x.height); ++y) {
+    const float* line = x.at(p.image, y, left);
+    int32_t any = 0;
+    for (Index i = 0; i < (right - left) * x.channels; ++i) any |= line[i] != 0;
+    if (any) return false;
+  }
+  return true;
+}
+
+// The tiles of `x` for which `wanted(place)` holds. It is called from many threads.
+template <typename Wanted>
+std::vector<Index> tiles_where(const Call& call, const Maps<const float>& x, Wanted wanted) {
+  const Index count = x.squares(kTile), share = 512;
+  std::vector<Index> tiles(count);
+  call.parallel(ceil_div(count, share), [&](Index task) {
+    for (Index n = task * share; n < std::min((task + 1) * share, count); ++n) {
+      tiles[n] = wanted(place(x, n, kTile)) ? n : -1;
+    }
+  });
+  tiles.erase(std::remove(tiles.begin(), tiles.end(), -1), tiles.end());
+  return tiles;
+}
+
 // Writes the transform of a tile's input patch, or of its outputs' gradient, to rows that lie `plane` apart, with
 // panels of channels `panel` apart. `zeros` stands in for a pixel outside the map.
 template <bool kGradient>
