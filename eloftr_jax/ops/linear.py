@@ -15,7 +15,7 @@ from eloftr_jax.ops.precision import mix
 from eloftr_jax.ops.resize import upsample
 
 
-@routed(linear.project, linear.project_jvp, linear.project_transpose)
+@routed(None, linear.project_jvp, linear.project_transpose)
 def project(x: Float[Array, "*n i"], kernel: Float[Array, "i o"]) -> Float[Array, "*n o"]:
     return mix("...i,io->...o", x, kernel)
 

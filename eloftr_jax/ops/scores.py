@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eloftr_jax.ops.chunks import map_chunks, take
 from eloftr_jax.ops.cpu import calls
-from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.precision import compare, widen
 
@@ -64,7 +63,7 @@ def score(
     frozen = jax.lax.stop_gradient((f0, f1, real0, real1, floor.astype(widen(f0).dtype)))
     row_norm, column_norm, best_row, partner = sweep(*frozen, scale=scale, softmax=softmax)
     if softmax:
-        row_norm, column_norm = moving_norms(f0, f1, real0, real1, row_norm, column_norm, scale=scale)
+        row_norm, column_norm = _norms(scale, f0, f1, real0, real1, row_norm, column_norm)
     return Scores(f0, f1, real1, row_norm, column_norm, best_row, partner, scale, softmax)
 
 
@@ -106,19 +105,9 @@ def sweep(
     return row_norm if softmax else jnp.where(real0, value, 0), column_norm, best_row, jnp.where(mutual, column, -1)
 
 
-def _moving_norms_jvp(operation: Any, primals: Any, tangents: Any, *, scale: float) -> Any:
-    plain, gradient = (partial(f, scale=scale) for f in (operation.plain, calls.sweep_gradient))
-    return operation(*primals, scale=scale), tangent(plain, gradient, primals, tangents)
-
-
-@routed(None, _moving_norms_jvp)
-def moving_norms(*arrays: Array, scale: float) -> tuple[Array, ...]:
-    """Gives known norms their derivatives: the scores' own, averaged under each softmax."""
-    return _norms(scale, *arrays)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _norms(scale: float, f0: Array, f1: Array, real0: Array, real1: Array, *norms: Array) -> tuple[Array, ...]:
+    """Gives known norms their derivatives: the scores' own, averaged under each softmax."""
     return norms
 
 

@@ -1,13 +1,11 @@
 """The learning-rate schedule and the optimiser."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.training.muon import muon
 
 # Lets a relative update move a tensor that starts at zero.
 _SMALLEST_SCALE = 1e-2
@@ -51,17 +49,4 @@ def make_optimizer(config: TrainConfig, schedule: optax.Schedule) -> optax.Gradi
 def _descent(kind: str, rate: optax.ScalarOrSchedule, decay: float) -> optax.GradientTransformation:
     if kind == "adamw":
         return optax.adamw(rate, weight_decay=decay)
-    return optax.contrib.muon(
-        rate,
-        weight_decay=decay,
-        adam_b2=0.99,
-        consistent_rms=0.2,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
-    )
-
-
-def _as_matrix(param: Any) -> optax.contrib.MuonDimensionNumbers | None:
-    """Vectors, depthwise kernels and those that read the one grey channel are left to AdamW."""
-    if param.ndim < 2 or param.shape[-2] == 1:
-        return None
-    return optax.contrib.MuonDimensionNumbers(tuple(range(param.ndim - 1)), param.ndim - 1)
+    return muon(rate, decay)

@@ -1,6 +1,6 @@
 """What each CPU kernel saves: whole programs are timed turn about, each with one operation left to XLA.
 
-python -m eval.speed.kernels paper large bundled gradient windows
+python -m eval.speed.kernels paper large bundled gradient large-gradient
 """
 
 import argparse
@@ -28,24 +28,23 @@ _OPERATIONS = {
     "paper": ("conv", "feed_forward", "sweep"),
     "large": ("attention",),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
-    "gradient": ("kernel_gradient", "project", "upsample", "feed_forward", "aggregate"),
-    "windows": ("all_products",),
+    "gradient": ("kernel_gradient", "upsample", "feed_forward"),
+    "large-gradient": ("all_products", "attention"),
 }
 
 
 def program(name: str) -> tuple[Callable[..., Any], Any]:
-    """A function and its arguments: a match, or the bundled model's gradient on four pairs."""
+    """A function and its arguments: a match, or the bundled model's gradient."""
     seeded = name in ("paper", "large")
     weights = functional.fuse(seeded_weights(functional.ModelConfig())) if seeded else load_weights()
-    if name not in ("gradient", "windows"):
+    if not name.endswith("gradient"):
         size = (1152, 1152) if name == "large" else (640, 480)
         return functional.match, (weights, *(image[None] for image in shifted_pair(*size)))
+    side, pairs, config = 256, 4, functional.LossConfig(soft_targets=True, window_share=0.05)
+    if name == "large-gradient":  # The paper's size of image, and its loss.
+        side, pairs, config = 832, 1, functional.LossConfig()
     photo, rng = skimage.data.camera(), np.random.default_rng(0)
-    batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), (256, 256), rng) for _ in range(4)])
-    # The bundled recipe supervises fewer windows than the paper's, which is the default.
-    config = (
-        functional.LossConfig(soft_targets=True, window_share=0.05) if name == "gradient" else functional.LossConfig()
-    )
+    batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), (side, side), rng) for _ in range(pairs)])
     return jax.grad(partial(functional.loss, config=config, padded=False), has_aux=True), (weights, batch)
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, conv, linear, neighbours, patches, pool, resize, scores, windows
+from eloftr_jax.ops import attend, conv, linear, neighbours, patches, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
 from tests.helpers import ROOT, finish, start
@@ -39,21 +39,15 @@ def cases():
         yield cpu_conv.kernel_gradient, (normal(2, 29, 23, 3), dy), {"side": 3, "stride": 1}
     x, low = normal(2, 36, 44, 19), normal(2, 9, 11, 35)
     yield cpu_conv.kernel_gradient, (x, normal(2, 36, 44, 33)), {"side": 1, "stride": 1}
-    yield linear.project, (x, normal(19, 35)), {}
     yield resize.upsample, (low, extent), {"factor": 4}
     yield upsampling_transposed, (x, extent), {}
     layer = x, normal(19, 35), low, extent, normal(35, 19), *normal(2, 19)
     yield linear.feed_forward, layer, {"slope": 0.01, "epsilon": 1e-5}
     yield feed_forward_gradient, (normal(*x.shape), *layer), {}
-    # Rounding makes ties.
-    maps = x, normal(2, 8, 12, 19).round(), normal(4, 4, 19)
-    yield aggregate_gradient, ((normal(2, 9, 11, 19), normal(2, 2, 3, 19)), *maps), {}
     for depth, mask in ((5, None), (37, rng.random((2, 1, 1, 41)) < 0.7)):
         arrays = normal(2, 53, 3, depth), *normal(2, 2, 41, 3, depth), mask
         yield attend.attention, arrays, {}
         yield attention_gradient, (normal(2, 53, 3, depth), *arrays), {}
-    real = rng.random((2, 311)) < 0.8, rng.random((2, 75)) < 0.8
-    yield norms_gradient, ((normal(2, 311), normal(2, 75)), normal(2, 311, 37), normal(2, 75, 37), *real), {}
     for softmax, floor in ((True, -6), (False, 1)):
         real = rng.random((2, 211)) < 0.8, rng.random((2, 75)) < 0.8
         yield (
@@ -93,11 +87,6 @@ def feed_forward_gradient(dy, x, expand, low, extent, *weights):
     return jax.vjp(layer, x, expand, low, *weights)[1](dy)
 
 
-@jax.jit
-def aggregate_gradient(dtokens, *arrays):
-    return jax.vjp(pool.aggregate, *arrays)[1](dtokens)
-
-
 @jax.jit(static_argnames=("start", "split", "unit"))
 def all_products_gradient(dproducts, half0, half1, *places, **settings):
     return jax.vjp(lambda *maps: windows.all_products(*maps, *places, **settings), half0, half1)[1](dproducts)
@@ -106,15 +95,6 @@ def all_products_gradient(dproducts, half0, half1, *places, **settings):
 @jax.jit
 def attention_gradient(dy, q, k, v, mask):
     return jax.vjp(lambda *qkv: attend.attention(*qkv, mask), q, k, v)[1](dy)
-
-
-@jax.jit
-def norms_gradient(dnorms, f0, f1, *real):
-    def norms(f0, f1):
-        found = scores.score(f0, f1, *real, jax.numpy.float32(0), 0.4, True)
-        return found.row_norm, found.column_norm
-
-    return jax.vjp(norms, f0, f1)[1](dnorms)
 
 
 def check(operation, arrays, settings):

@@ -10,8 +10,10 @@ import scipy.special
 
 from eloftr_jax import functional
 from eloftr_jax.data.loader import stack
+from eloftr_jax.ops.cpu import route
 from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
 from eloftr_jax.training.losses import _pick_loss
+from eloftr_jax.training.muon import muon
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.step import AXIS, new_state, train_step
 from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
@@ -155,6 +157,23 @@ def test_relative_updates_follow_each_tensors_scale_and_decay_does_not(kind):
     assert np.vdot(step["small"], gradient) < 0
     np.testing.assert_allclose(step["large"], 50 * step["small"], rtol=1e-4)
     np.testing.assert_allclose(update(0 * gradient, 0.5)["large"], -0.05 * params["large"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("rate", [0.1, optax.linear_schedule(0.1, 0, 5)])
+def test_the_cpus_muon_has_the_state_and_the_updates_of_optaxs(rate):
+    rng = np.random.default_rng(0)
+    shapes = {"tall": (3, 3, 6, 5), "square": (7, 7), "wide": (4, 19), "bias": (5,), "grey": (3, 3, 1, 4)}
+    params, gradient = ({k: rng.standard_normal(shape, np.float32) for k, shape in shapes.items()} for _ in range(2))
+    params["rank_one"] = gradient["rank_one"] = np.outer(np.arange(40), np.arange(6)).astype(np.float32)
+
+    def two_steps(optimizer):
+        state = optimizer.update(params, optimizer.init(params), params)[1]
+        return optimizer.update(gradient, state, params)
+
+    with route.switched_off():
+        library = muon(rate, 0.3)
+    ours, expected = (jax.jit(two_steps, static_argnums=0)(x) for x in (muon(rate, 0.3), library))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-5), ours, expected)
 
 
 @pytest.mark.parametrize(("shift", "right"), [(2, True), (3, False), (9, False)])

@@ -25,12 +25,6 @@ def feed_forward_gradient(*arrays: Any, slope: float, epsilon: float) -> list[Ar
     return [dx, dexpand, call("upsample_transposed", _like(low), dinput, known(extent, low.shape)), dcontract, *dnorm]
 
 
-def aggregate_gradient(x: Array, source: Array, kernel: Array, dtokens: tuple[Array, Array]) -> list[Array]:
-    results = _like(x), _like(source), jax.ShapeDtypeStruct((len(x), *kernel.shape), x.dtype)
-    dx, dsource, dkernels = call("aggregate_gradient", results, x, source, kernel, *dtokens)
-    return [dx, dsource, dkernels.sum(axis=0)]
-
-
 def attention(results: Any, q: Array, k: Array, v: Array, mask: Array | None) -> Any:
     return call("attend", results, q, k, v, _offsets(k, mask))
 
@@ -45,13 +39,6 @@ def _offsets(k: Array, mask: Array | None) -> Array:
 
 def sweep(results: Any, *arrays: Array, scale: float, softmax: bool) -> Any:
     return call("sweep", results, *arrays, settings=(scale, softmax))
-
-
-def sweep_gradient(*arrays: Any, scale: float) -> list[Array]:
-    """The norms that were given get no gradient."""
-    *inputs, dnorms = arrays
-    found = call("sweep_gradient", [*map(_like, inputs[:2])], *inputs, *dnorms, settings=(scale,))
-    return [*found, *map(jnp.zeros_like, dnorms)]
 
 
 def match_windows(results: Any, *arrays: Array, start: int, split: int, unit: bool, temperature: float) -> Any:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 from jaxtyping import Array, Float
@@ -35,14 +34,18 @@ def jvp(conv: Operation, primals: Any, tangents: Any, *, stride: int, slope: flo
 
 
 def transpose(conv: Operation, dy: Array, arguments: Any, *, stride: int, slope: float) -> Sequence[Array | None]:
-    """Of the bare convolutions in `jvp`. Winograd makes up for the zeros that stand in for a stride."""
+    """Of the bare convolutions in `jvp`, at stride 1 or 2."""
     x, kernel, _, _ = arguments
     if not ad.is_undefined_primal(x):
         return None, kernel_gradient(x, dy, side=3, stride=stride), None, None
-    if stride > 1:
-        gaps = [(0, (x.aval.shape[axis] - 1) % stride, stride - 1) for axis in (1, 2)]
-        dy = jax.lax.pad(dy, jnp.zeros((), dy.dtype), [(0, 0, 0), *gaps, (0, 0, 0)])
-    return conv(dy, kernel[::-1, ::-1].mT, None, None, stride=1, slope=1.0), None, None, None
+    if stride == 1:
+        return conv(dy, kernel[::-1, ::-1].mT, None, None, stride=1, slope=1.0), None, None, None
+    # The four pixels of each 2x2 block are channels of one convolution at the output's resolution.
+    batch, height, width, inputs = x.aval.shape
+    taps = jnp.pad(kernel, ((1, 2), (1, 2), (0, 0), (0, 0))).reshape(3, 2, 3, 2, inputs, -1)[::-1, :, ::-1]
+    blocks = conv(dy, taps.transpose(0, 2, 5, 1, 3, 4).reshape(3, 3, -1, 4 * inputs), None, None, stride=1, slope=1.0)
+    dx = blocks.reshape(*dy.shape[:3], 2, -1).swapaxes(2, 3).reshape(batch, 2 * dy.shape[1], -1, inputs)
+    return dx[:, :height, :width], None, None, None
 
 
 @routed(lambda result, x, dy, side, stride: library.call("kernel_gradient", result, x, dy, settings=(side, stride)))

@@ -1,4 +1,4 @@
-"""The kernels of projection and upsampling, with their derivatives. XLA's spend most of their time transposing."""
+"""The derivatives of projection, and upsampling with its own. XLA's spend most of their time transposing."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +11,6 @@ from eloftr_jax.ops.cpu.conv import Operation, kernel_gradient
 from eloftr_jax.ops.cpu.library import call
 from eloftr_jax.ops.cpu.route import bind
 from eloftr_jax.ops.padding import Extent, known
-
-
-def project(y: Any, x: Array, kernel: Array) -> Array:
-    flat = x.reshape(-1, x.shape[-1])
-    return call("project", jax.ShapeDtypeStruct((len(flat), y.shape[-1]), y.dtype), flat, kernel).reshape(y.shape)
 
 
 def project_jvp(project: Operation, primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -5,9 +5,7 @@
 #include "conv.h"
 #include "feed_forward.h"
 #include "gradients.h"
-#include "pool.h"
 #include "scores.h"
-#include "scores_gradient.h"
 #include "window_products.h"
 #include "windows.h"
 
@@ -35,16 +33,13 @@ static XLA_FFI_Error* handle(void (*kernel)(const Call&), XLA_FFI_CallFrame* fra
 
 HANDLER(conv)
 HANDLER(kernel_gradient)
-HANDLER(project)
 HANDLER(upsample)
 HANDLER(upsample_transposed)
 HANDLER(feed_forward)
 HANDLER(feed_forward_gradient)
-HANDLER(aggregate_gradient)
 HANDLER(attend)
 HANDLER(attend_gradient)
 HANDLER(sweep)
-HANDLER(sweep_gradient)
 HANDLER(match_windows)
 HANDLER(window_products)
 HANDLER(window_products_gradient)

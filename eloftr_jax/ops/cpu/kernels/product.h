@@ -76,18 +76,3 @@ INLINE void pack_column(const float* values, Index depth, Index column, float* p
   packed += column / kPanel * kPanel * depth + column % kPanel;
   for (Index k = 0; k < depth; ++k) packed[k * kPanel] = values ? values[k] : 0;
 }
-
-// (x, kernel) -> x kernel
-inline void project(const Call& call) {
-  const auto x = call.in(0), kernel = call.in(1);
-  const Index pixels = x.shape[0], depth = x.shape[1], width = kernel.shape[1], row = round_up(width, kPanel);
-  float *y = call.out(0).data, *packed = scratch(kShared, packed_size(depth, width));
-  pack(kernel.data, depth, width, packed);
-  call.parallel(ceil_div(pixels, kPixelsAtOnce), [&](Index task) {
-    const Index first = task * kPixelsAtOnce, count = std::min(kPixelsAtOnce, pixels - first);
-    const bool whole = row == width && count == kPixelsAtOnce;
-    float* sums = whole ? y + first * width : scratch(kOwn, kPixelsAtOnce * row);
-    multiply(x.data + first * depth, depth, count, packed, depth, width, sums, row);
-    for (Index n = 0; n < count && !whole; ++n) std::copy_n(sums + n * row, width, y + (first + n) * width);
-  });
-}

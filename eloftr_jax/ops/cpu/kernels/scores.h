@@ -47,7 +47,7 @@ class ScoreRows {
   }
 
   // Up to kBlock rows, `stride` apart, in this thread's scratch.
-  float* compute(const int32_t* wanted, Index count) const {
+  const float* compute(const int32_t* wanted, Index count) const {
     float *s = scratch(kOwn, kBlock * (stride + depth_)), *factor = s + kBlock * stride;
     for (Index i = 0; i < count; ++i) {
       for (Index k = 0; k < depth_; ++k) factor[i * depth_ + k] = scale_ * f0_[wanted[i] * depth_ + k];
