@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eloftr_jax.ops.cpu.pool import aggregate_gradient
 from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.precision import widen
@@ -33,24 +34,8 @@ def max_pool(x: Float[Array, "b h w c"], side: int) -> Float[Array, "b h/s w/s c
     return x
 
 
-def _aggregate_gradient(x: Array, source: Array, kernel: Array, dtokens: tuple[Array, Array]) -> list[Array]:
-    """For a CPU, in a form that its compiler makes a few loops of. As in `max_pool`, the last of equals wins."""
-    side = len(kernel)
-    dqueries, dsources = (d[:, :, None, :, None] for d in dtokens)
-    blocks, rivals = (_grouped(_grouped(y, 2, side), 1, side) for y in (x, source))
-    peak, winner = rivals[:, :, :1, :, :1], jnp.zeros(dsources.shape, jnp.int32)
-    for n in range(1, side * side):
-        rival = rivals[:, :, n % side, None, :, n // side, None]
-        peak, winner = jnp.where(peak > rival, peak, rival), jnp.where(peak > rival, winner, n)
-    place = jnp.arange(side)[:, None, None, None] + side * jnp.arange(side)[:, None]
-    terms = (blocks * dqueries).reshape(-1, side * x.shape[2] * x.shape[3])
-    dkernel = (jnp.ones(len(terms), x.dtype) @ terms).reshape(side, -1, side, x.shape[3]).sum(axis=1)
-    dx, dsource = dqueries * kernel[:, None], jnp.where(winner == place, dsources, 0)
-    return [dx.reshape(x.shape), dsource.reshape(source.shape), dkernel]
-
-
 def _aggregate_jvp(operation: Any, primals: Any, tangents: Any) -> Any:
-    return operation(*primals), tangent(operation.plain, _aggregate_gradient, primals, tangents)
+    return operation(*primals), tangent(operation.plain, aggregate_gradient, primals, tangents)
 
 
 @routed(None, _aggregate_jvp)

@@ -1,4 +1,4 @@
-"""The derivatives of projection, and upsampling with its own. XLA's spend most of their time transposing."""
+"""The kernel of upsampling, with its derivatives and those of projection. XLA would spend its time transposing."""
 
 from collections.abc import Sequence
 from typing import Any
