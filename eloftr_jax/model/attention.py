@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from eloftr_jax.model.config import Mode, ModelConfig
 from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
 from eloftr_jax.model.stacking import rematerialised, scan_attention, scans
-from eloftr_jax.ops import padding, pool
+from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
 from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.pool import max_pool, weighted_pool
 
 Cells = Float[Array, "b h w c"]
 Tokens = Float[Array, "b h/s w/s c"]
@@ -43,7 +44,7 @@ class AggregatedAttention(nn.Module):
         return self.update(x, queries, message, extent)
 
     def aggregate(self, x: Cells, source: Cells) -> tuple[Tokens, Tokens]:
-        return pool.aggregate(x, source, pooling_kernel(self, "aggregate", x))
+        return weighted_pool(x, pooling_kernel(self, "aggregate", x)), max_pool(source, self.config.aggregation)
 
     def attend(self, q: Tokens, k: Tokens, v: Tokens, real: Bool[Array, "b y x"] | None) -> Tokens:
         return attend(q, k, v, real, self.config.heads)

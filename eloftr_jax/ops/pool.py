@@ -2,15 +2,11 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eloftr_jax.ops.cpu.pool import aggregate_gradient
-from eloftr_jax.ops.cpu.reverse import tangent
-from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.precision import widen
 
 
@@ -32,18 +28,6 @@ def max_pool(x: Float[Array, "b h w c"], side: int) -> Float[Array, "b h/s w/s c
     for axis in (1, 2):
         x = reduce(lambda a, b: jnp.where(a > b, a, b), jnp.unstack(_grouped(x, axis, side), axis=axis + 1))
     return x
-
-
-def _aggregate_jvp(operation: Any, primals: Any, tangents: Any) -> Any:
-    return operation(*primals), tangent(operation.plain, aggregate_gradient, primals, tangents)
-
-
-@routed(None, _aggregate_jvp)
-def aggregate(
-    x: Float[Array, "b h w c"], source: Float[Array, "b y x c"], kernel: Float[Array, "s s c"]
-) -> tuple[Float[Array, "b h/s w/s c"], Float[Array, "b y/s x/s c"]]:
-    """The tokens of attention's queries, and of its keys and values."""
-    return weighted_pool(x, kernel), max_pool(source, len(kernel))
 
 
 def _grouped(x: Array, axis: int, side: int) -> Array:

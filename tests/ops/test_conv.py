@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, cudnn, pool
+from eloftr_jax.ops import attend, cudnn
 from eloftr_jax.ops.conv import by_columns, conv, convolve
 from eloftr_jax.ops.cpu import bands
 from eloftr_jax.ops.fusion import fuse_level
@@ -51,16 +51,6 @@ def test_projection_and_upsampling_have_the_plain_gradients():
     for factor, extent in ((2, np.array([[3, 7], [5, 2]])), (4, None)):
         both = (lambda x, f=f, e=extent, n=factor: f(x, e, factor=n) for f in (upsample, upsample.plain))
         assert_same_function(*both, normal(2, 5, 7, 11))
-
-
-def test_the_pooling_has_the_plain_gradients_even_at_ties():
-    arrays = normal(2, 12, 8, 5), normal(2, 8, 20, 5).round(), normal(4, 4, 5)
-    dtokens = normal(2, 3, 2, 5), normal(2, 2, 5, 5)
-    ours, plain = (
-        jax.jit(lambda *x, f=f: jax.vjp(f, *x)[1](dtokens))(*arrays) for f in (pool.aggregate, pool.aggregate.plain)
-    )
-    for a, b in zip(ours, plain, strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-5)
 
 
 @pytest.mark.parametrize("at_once", [100, 4])
