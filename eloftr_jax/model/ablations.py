@@ -13,7 +13,7 @@ from eloftr_jax.model.attention import (
     position_table,
     rotate,
 )
-from eloftr_jax.model.config import CELL, Mode, ModelConfig
+from eloftr_jax.model.config import CELL, Ablation, Mode, ModelConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.layers import BatchNorm, Conv3x3, LayerNorm, Linear
 from eloftr_jax.ops import padding
@@ -82,13 +82,13 @@ class AblatedAttention(AggregatedAttention):
     """Aggregated attention with any of its three steps changed."""
 
     def aggregate(self, x: Map, source: Map) -> tuple[Map, Map]:
-        side = self.config.aggregation
-        if self.config.ablation.tokens == "conv":
-            queries = weighted_pool(x, pooling_kernel(self, "aggregate", x))
-            return queries, weighted_pool(source, pooling_kernel(self, "aggregate_source", source))
+        if self.config.ablation.tokens == Ablation().tokens:
+            return super().aggregate(x, source)
+        side, norm = self.config.aggregation, LayerNorm(name="token_norm")
         if self.config.ablation.tokens == "pool":
-            return max_pool(x, side), max_pool(source, side)
-        return super().aggregate(x, source)
+            return norm(max_pool(x, side)), norm(max_pool(source, side))
+        queries = weighted_pool(x, pooling_kernel(self, "aggregate", x))
+        return norm(queries), norm(weighted_pool(source, pooling_kernel(self, "aggregate_source", source)))
 
     def attend(self, q: Map, k: Map, v: Map, real: Bool[Array, "b y x"] | None) -> Map:
         if self.config.ablation.attention == "linear":

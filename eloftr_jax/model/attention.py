@@ -16,7 +16,7 @@ from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.pool import max_pool, weighted_pool
+from eloftr_jax.ops.pool import tokens
 
 Cells = Float[Array, "b h w c"]
 Tokens = Float[Array, "b h/s w/s c"]
@@ -35,7 +35,7 @@ class AggregatedAttention(nn.Module):
         self, x: Cells, source: Cells, extent: Extent, source_extent: Extent, position_scale: Float[Array, " b"] | None
     ) -> Cells:
         width, side = x.shape[-1], self.config.aggregation
-        queries, sources = map(LayerNorm(name="token_norm"), self.aggregate(x, source))
+        queries, sources = self.aggregate(x, source)
         q, k = Dense(width, name="query")(queries), Dense(width, name="key")(sources)
         if position_scale is not None:
             q, k = rotate(q, position_scale), rotate(k, position_scale)
@@ -44,19 +44,20 @@ class AggregatedAttention(nn.Module):
         return self.update(x, queries, message, extent)
 
     def aggregate(self, x: Cells, source: Cells) -> tuple[Tokens, Tokens]:
-        return weighted_pool(x, pooling_kernel(self, "aggregate", x)), max_pool(source, self.config.aggregation)
+        norm = LayerNorm(name="token_norm").scale_and_bias(x.shape[-1])
+        return tokens(x, source, pooling_kernel(self, "aggregate", x), *norm, epsilon=NORM_EPSILON)
 
     def attend(self, q: Tokens, k: Tokens, v: Tokens, real: Bool[Array, "b y x"] | None) -> Tokens:
         return attend(q, k, v, real, self.config.heads)
 
     def update(self, x: Cells, queries: Tokens, message: Tokens, extent: Extent) -> Cells:
         """Adds an MLP of [x, upsampled message]. The message's half of its first layer comes before upsampling."""
-        width, tokens = x.shape[-1], padding.shrink(extent, self.config.aggregation)
+        width, real = x.shape[-1], padding.shrink(extent, self.config.aggregation)
         expand = self.param("expand", _XAVIER, (2 * width, 2 * width), jnp.float32)
         contract = Dense(width, name="contract").matrix(2 * width)
         norm = LayerNorm(self.config.initial_layer_gain, name="output_norm").scale_and_bias(width)
         message = project(message, expand[width:])
-        return feed_forward(x, expand[:width], message, tokens, contract, *norm, slope=LEAK, epsilon=NORM_EPSILON)
+        return feed_forward(x, expand[:width], message, real, contract, *norm, slope=LEAK, epsilon=NORM_EPSILON)
 
 
 class Transformer(nn.Module):

@@ -1,12 +1,17 @@
 """Pooling over square blocks. Rows go first: that moves no data, and leaves a quarter of it for the columns."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eloftr_jax.ops.cpu import calls
+from eloftr_jax.ops.cpu.reverse import tangent
+from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.normalize import layer_norm
 from eloftr_jax.ops.precision import widen
 
 
@@ -28,6 +33,26 @@ def max_pool(x: Float[Array, "b h w c"], side: int) -> Float[Array, "b h/s w/s c
     for axis in (1, 2):
         x = reduce(lambda a, b: jnp.where(a > b, a, b), jnp.unstack(_grouped(x, axis, side), axis=axis + 1))
     return x
+
+
+def _tokens_jvp(operation: Any, primals: Any, tangents: Any, *, epsilon: float) -> Any:
+    plain, gradient = (partial(f, epsilon=epsilon) for f in (operation.plain, calls.tokens_gradient))
+    return operation(*primals, epsilon=epsilon), tangent(plain, gradient, primals, tangents)
+
+
+@routed(calls.tokens, _tokens_jvp)
+def tokens(
+    x: Float[Array, "b h w c"],
+    source: Float[Array, "b y x c"],
+    kernel: Float[Array, "s s c"],
+    scale: Float[Array, " c"],
+    bias: Float[Array, " c"],
+    *,
+    epsilon: float,
+) -> tuple[Float[Array, "b h/s w/s c"], Float[Array, "b y/s x/s c"]]:
+    """Those of attention's queries, and of its keys and values, under one layer norm."""
+    queries, sources = weighted_pool(x, kernel), max_pool(source, len(kernel))
+    return layer_norm(queries, scale, bias, epsilon), layer_norm(sources, scale, bias, epsilon)
 
 
 def _grouped(x: Array, axis: int, side: int) -> Array:

@@ -28,7 +28,7 @@ _OPERATIONS = {
     "paper": ("conv", "feed_forward", "sweep"),
     "large": ("attention",),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
-    "gradient": ("kernel_gradient", "upsample", "feed_forward"),
+    "gradient": ("kernel_gradient", "upsample", "feed_forward", "tokens"),
     "large-gradient": ("all_products", "attention"),
 }
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, conv, linear, neighbours, patches, resize, scores, windows
+from eloftr_jax.ops import attend, conv, linear, neighbours, patches, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
 from tests.helpers import ROOT, finish, start
@@ -44,6 +44,10 @@ def cases():
     layer = x, normal(19, 35), low, extent, normal(35, 19), *normal(2, 19)
     yield linear.feed_forward, layer, {"slope": 0.01, "epsilon": 1e-5}
     yield feed_forward_gradient, (normal(*x.shape), *layer), {}
+    # Rounding makes ties.
+    arrays = x, normal(2, 8, 12, 19).round(), normal(4, 4, 19), *normal(2, 19)
+    yield pool.tokens, arrays, {"epsilon": 1e-5}
+    yield tokens_gradient, ((normal(2, 9, 11, 19), normal(2, 2, 3, 19)), *arrays), {}
     for depth, mask in ((5, None), (37, rng.random((2, 1, 1, 41)) < 0.7)):
         arrays = normal(2, 53, 3, depth), *normal(2, 2, 41, 3, depth), mask
         yield attend.attention, arrays, {}
@@ -90,6 +94,11 @@ def feed_forward_gradient(dy, x, expand, low, extent, *weights):
 @jax.jit(static_argnames=("start", "split", "unit"))
 def all_products_gradient(dproducts, half0, half1, *places, **settings):
     return jax.vjp(lambda *maps: windows.all_products(*maps, *places, **settings), half0, half1)[1](dproducts)
+
+
+@jax.jit
+def tokens_gradient(dtokens, *arrays):
+    return jax.vjp(lambda *x: pool.tokens(*x, epsilon=1e-5), *arrays)[1](dtokens)
 
 
 @jax.jit

@@ -25,6 +25,20 @@ def feed_forward_gradient(*arrays: Any, slope: float, epsilon: float) -> list[Ar
     return [dx, dexpand, call("upsample_transposed", _like(low), dinput, known(extent, low.shape)), dcontract, *dnorm]
 
 
+def tokens(results: Any, *arrays: Array, epsilon: float) -> Any:
+    return call("tokens", results, *arrays, settings=(epsilon,))
+
+
+def tokens_gradient(*arrays: Any, epsilon: float) -> list[Array]:
+    x, source, kernel, scale, bias, dtokens = arrays
+    parts = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((len(x), *kernel.shape), (2 * len(x), 2, len(scale)))]
+    inputs = x, source, kernel, scale, bias, *dtokens
+    dx, dsource, dkernels, dnorms = call(
+        "tokens_gradient", [_like(x), _like(source), *parts], *inputs, settings=(epsilon,)
+    )
+    return [dx, dsource, dkernels.sum(axis=0), *dnorms.sum(axis=0)]
+
+
 def attention(results: Any, q: Array, k: Array, v: Array, mask: Array | None) -> Any:
     return call("attend", results, q, k, v, _offsets(k, mask))
 

@@ -6,6 +6,7 @@
 #include "feed_forward.h"
 #include "gradients.h"
 #include "scores.h"
+#include "tokens.h"
 #include "window_products.h"
 #include "windows.h"
 
@@ -37,6 +38,8 @@ HANDLER(upsample)
 HANDLER(upsample_transposed)
 HANDLER(feed_forward)
 HANDLER(feed_forward_gradient)
+HANDLER(tokens)
+HANDLER(tokens_gradient)
 HANDLER(attend)
 HANDLER(attend_gradient)
 HANDLER(sweep)
