@@ -89,7 +89,12 @@ def test_reconstruct_then_localise_a_photo_that_was_left_out(tmp_path, cli, phot
     assert f"element vertex {model.num_points3D()}".encode() in (out / "points.ply").read_bytes()
 
 
-def test_a_walk_straight_ahead_is_reconstructed(tmp_path, cli):
+def test_a_walk_straight_ahead_is_reconstructed(tmp_path, cli, monkeypatch):
+    def strict(database, root, out, options, mapping=pycolmap.incremental_mapping):
+        """COLMAP's defaults find a start on this small scene, as they do not on a real street."""
+        return mapping(database, root, out, options) if options.mapper.init_max_forward_motion == 1 else {}
+
+    monkeypatch.setattr(pycolmap, "incremental_mapping", strict)
     walk = scenery.render_views(lambda i: pose(np.eye(3), np.array([0, 0, 4.4 - 0.5 * i])))
     cameras = scenery.write_photos(walk, tmp_path / "walk") / "cameras.txt"
     out = tmp_path / "model"
