@@ -10,7 +10,7 @@ from eloftr_jax.model.attention import (
     AggregatedAttention,
     Dense,
     pooling_kernel,
-    position_table,
+    position_angles,
     rotate,
 )
 from eloftr_jax.model.config import CELL, Ablation, Mode, ModelConfig
@@ -62,8 +62,8 @@ class ResNetBlock(nn.Module):
 
 def sinusoids(x: Map, position_scale: Float[Array, " b"]) -> Map:
     """LoFTR's absolute positions, to be added to the features once."""
-    tables = [position_table(wave, x.shape, position_scale) for wave in (jnp.sin, jnp.cos)]
-    return jnp.stack(tables, axis=-1).reshape(x.shape).astype(x.dtype)
+    angle = position_angles(x.shape, position_scale)
+    return jnp.stack([jnp.sin(angle), jnp.cos(angle)], axis=-1).reshape(x.shape).astype(x.dtype)
 
 
 def linear_attention(q: Map, k: Map, v: Map, real: Bool[Array, "b y x"] | None, heads: int) -> Map:

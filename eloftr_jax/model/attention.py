@@ -1,6 +1,5 @@
 """The transformer: self- and cross-attention between aggregated tokens, with 2D rotary positions."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import chain
 
@@ -88,24 +87,18 @@ def pooling_kernel(owner: AggregatedAttention, name: str, x: Cells) -> Float[Arr
     return owner.param(name, _XAVIER, (side, side, 1, x.shape[-1]), jnp.float32)[:, :, 0]
 
 
-def position_table(
-    wave: Callable[[Array], Array], shape: tuple[int, ...], position_scale: Float[Array, " b"]
-) -> Float[Array, "b h w c/4 2"]:
-    """For each frequency, `wave` of the row's angle and of the column's. Positions count from 1."""
+def position_angles(shape: tuple[int, ...], position_scale: Float[Array, " b"]) -> Float[Array, "b h w c/4 2"]:
+    """For each frequency, the angle of the row and of the column. Positions count from 1."""
     _, height, width, channels = shape
     frequency = jnp.exp(jnp.arange(channels // 4) * (-jnp.log(10000.0) / (channels // 4)))
-    rows, columns = (
-        wave((jnp.arange(1, n + 1) * position_scale[:, None])[..., None] * frequency) for n in (height, width)
-    )
-    return jnp.stack(jnp.broadcast_arrays(rows[:, :, None], columns[:, None]), axis=-1)
+    position = jnp.moveaxis(jnp.mgrid[1 : height + 1, 1 : width + 1], 0, -1) * position_scale[:, None, None, None]
+    return position[..., None, :] * frequency[:, None]
 
 
 def rotate(x: Tokens, position_scale: Float[Array, " b"]) -> Tokens:
     """RoPE: of every four channels, the first two turn with the row and the others with the column."""
+    angle = position_angles(x.shape, position_scale)
     # The authors' tables are float16.
-    sin, cos = (
-        jax.lax.reduce_precision(position_table(wave, x.shape, position_scale), exponent_bits=5, mantissa_bits=10)
-        for wave in (jnp.sin, jnp.cos)
-    )
-    a, b = jnp.unstack(x.reshape(*sin.shape, 2), axis=-1)
+    sin, cos = (jax.lax.reduce_precision(f(angle), exponent_bits=5, mantissa_bits=10) for f in (jnp.sin, jnp.cos))
+    a, b = jnp.unstack(x.reshape(*angle.shape, 2), axis=-1)
     return jnp.stack([a * cos - b * sin, a * sin + b * cos], axis=-1).reshape(x.shape).astype(x.dtype)
