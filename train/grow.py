@@ -1,6 +1,7 @@
-"""Deepens a fused network so that it computes nearly the same, for training to go on from there.
+"""Changes a network's shape and keeps what it has learned, for training to go on from there.
 
-python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3
+python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3     deepens a fused network, which computes nearly the same
+python -m train.grow IN OUT --no-fine-context               cuts the transformer's map out of the fine fusion
 """
 
 import argparse
@@ -39,14 +40,24 @@ def grow(weights: Weights, blocks: tuple[int, ...], layers: int) -> Weights:
     return unflatten(config, tensors | kept)
 
 
+def without_fine_context(weights: Weights) -> Weights:
+    """Coarse matching stays as it is. Refinement has to be trained again."""
+    kept = {name: x for name, x in flatten(weights).items() if not name.startswith("params/fine/coarse/")}
+    return unflatten(dataclasses.replace(weights.config, fine_context=False), kept)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input")
     parser.add_argument("output")
-    parser.add_argument("--blocks", type=int, nargs=4, required=True)
-    parser.add_argument("--layers", type=int, required=True)
+    parser.add_argument("--blocks", type=int, nargs=4)
+    parser.add_argument("--layers", type=int)
+    parser.add_argument("--no-fine-context", action="store_true")
     args = parser.parse_args()
-    save_weights(grow(load_weights(args.input), tuple(args.blocks), args.layers), args.output)
+    weights = load_weights(args.input)
+    if args.blocks or args.layers:
+        weights = grow(weights, tuple(args.blocks or weights.config.blocks), args.layers or weights.config.layers)
+    save_weights(without_fine_context(weights) if args.no_fine_context else weights, args.output)
 
 
 if __name__ == "__main__":

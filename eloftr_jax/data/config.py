@@ -25,6 +25,8 @@ class SyntheticConfig:
     appearance: float = 0.0
     # The share of rendered rooms whose surfaces are nearly bare.
     bare: float = 0.0
+    # The share of homographies that are hardly more than a shift, with little noise or none, as in video and stereo.
+    still: float = 0.0
 
     def __post_init__(self) -> None:
         rules = {
@@ -32,8 +34,8 @@ class SyntheticConfig:
             and self.rendered + self.unrelated <= 1,
             "tilt must be in [0, 75]": 0 <= self.tilt <= 75,
             "zoom must be at least 1": self.zoom >= 1,
-            "hard, appearance and bare must be in [0, 1]": all(
-                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare)
+            "hard, appearance, bare and still must be in [0, 1]": all(
+                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare, self.still)
             ),
             "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
         }

@@ -31,6 +31,9 @@ def synthetic_pair(
         first, second = (_homography_pair(p, config, size, rng) for p in (photo, stranger))
         # Truth that sends every point far out of view: any match is a wrong one.
         return _flat_pair(first.view0.image, second.view0.image, translation(1e4, 1e4), rng)
+    if config.still and rng.random() < config.still:
+        light = config.photometric * rng.choice([0, 0.3])
+        config = SyntheticConfig(rotation=3, tilt=5, zoom=1.05, hard=config.hard, photometric=light)
     return _homography_pair(photo, config, size, rng)
 
 

@@ -70,6 +70,8 @@ class ModelConfig:
 
     # Fine fusion: at 1/4 resolution, at 1/2, and its output.
     fine_widths: tuple[int, ...] = (256, 128, 64)
+    # If false, the fusion leaves out the transformer's map, which pulls smooth windows towards the grid of cells.
+    fine_context: bool = True
     # Windows are read this many pixels earlier than index 8 * cell. At 3, an index and the pixel that
     # it stands for coincide; at 0 the network has to learn to move its features.
     window_shift: int = 0

@@ -3,6 +3,7 @@
 from functools import partial
 
 import flax.linen as nn
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode, ModelConfig
@@ -47,6 +48,9 @@ class FineFusion(nn.Module):
         """The last doubling, to full resolution, is left to the windows that need it."""
         widths = self.config.fine_widths
         stage = partial(rematerialised(FusionStage, self.mode), fused=self.config.fused, mode=self.mode)
-        x = Linear(widths[0], name="coarse")(pyramid.coarse * pyramid.coarse.shape[-1] ** -0.5)
+        if self.config.fine_context:
+            x = Linear(widths[0], name="coarse")(pyramid.coarse * pyramid.coarse.shape[-1] ** -0.5)
+        else:
+            x = jnp.zeros((*pyramid.coarse.shape[:3], widths[0]), pyramid.quarter.dtype)
         x = stage(widths[1], name="quarter")(x, pyramid.quarter, padding.shrink(pyramid.size, 4))
         return stage(widths[2], name="half")(x, pyramid.half, padding.shrink(pyramid.size, 2))

@@ -112,7 +112,8 @@ def _transformer(config: ModelConfig) -> Iterator[Entry]:
 
 
 def _fine(config: ModelConfig) -> Iterator[Entry]:
-    yield _conv("fine/coarse", "fine_preprocess.layer3_outconv", 1, config.widths[3], config.fine_widths[0])
+    if config.fine_context:
+        yield _conv("fine/coarse", "fine_preprocess.layer3_outconv", 1, config.widths[3], config.fine_widths[0])
     for stage, level in (("quarter", 2), ("half", 1)):
         ours, theirs = f"fine/{stage}", f"fine_preprocess.layer{level}_outconv"
         width, outputs = config.fine_widths[2 - level : 4 - level]

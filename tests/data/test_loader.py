@@ -100,6 +100,14 @@ def test_colour_photos_give_grey_pairs_with_truth(rendered):
     assert np.median([jax.jit(coarse_truth)(pair).valid.sum() for pair in pairs]) > 20
 
 
+@pytest.mark.parametrize(("still", "least", "most"), [(0, 0, 6), (0.5, 8, 24), (1, 28, 30)])
+def test_still_pairs_are_little_more_than_a_shift(still, least, most):
+    config, rng = SyntheticConfig(still=still, hard=1), np.random.default_rng(0)
+    pairs = [synthetic_pair(skimage.data.gravel(), skimage.data.brick, config, (64, 64), rng) for _ in range(30)]
+    maps = np.array([pair.T_0to1[:2, :2] / pair.T_0to1[2, 2] for pair in pairs])
+    assert least <= (np.abs(maps - np.eye(2)).max(axis=(1, 2)) < 0.17).sum() <= most
+
+
 @pytest.mark.parametrize("degrees", [0, 90, 180, -90])
 def test_a_harder_pair_stands_its_views_alike(degrees):
     K, rng = np.array([[100, 0, 63.5], [0, 100, 63.5], [0, 0, 1]]), np.random.default_rng(0)

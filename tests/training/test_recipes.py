@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import skimage.data
 
-from eloftr_jax import functional
+from eloftr_jax import functional, load_weights, save_weights
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import ROOT
-from train.grow import grow
+from train.grow import grow, without_fine_context
 
 
 def write_command(path, body):
@@ -70,3 +70,17 @@ def test_a_grown_network_starts_with_the_features_that_it_had(tiny_weights):
     assert len(flatten(large)) > len(flatten(small))
     for before, after in zip(*(functional.encode(w, image)[:3] for w in (small, large)), strict=True):
         np.testing.assert_allclose(after, before, atol=1e-4 * np.abs(before).max())
+
+
+def test_without_its_context_a_fine_map_ignores_the_other_image(tiny_weights, tmp_path):
+    save_weights(without_fine_context(tiny_weights), tmp_path / "cut.safetensors")
+    images = np.random.default_rng(0).random((3, 1, 64, 64), np.float32)
+
+    def described(weights):
+        first, *others = (functional.encode(weights, image) for image in images)
+        return [functional.describe(weights, first, other)[0] for other in others]
+
+    whole, cut = described(functional.fuse(tiny_weights)), described(load_weights(tmp_path / "cut.safetensors"))
+    np.testing.assert_allclose(cut[0].coarse, whole[0].coarse, atol=1e-5)
+    np.testing.assert_array_equal(cut[0].fine, cut[1].fine)
+    assert not np.allclose(whole[0].fine, whole[1].fine)
