@@ -8,7 +8,7 @@ from eloftr_jax.inference import doubt, probes
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
-from eloftr_jax.inference.warping import fit_plane, inside, jacobian, shows, size_of, view
+from eloftr_jax.inference.warping import crop_around, fit_plane, inside, jacobian, shows, size_of, view
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, joined
 from eloftr_jax.ops.geometry import Matrix3, transform
@@ -26,6 +26,8 @@ _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
 # What is left of a pair that does not convince: too few to be taken for a match.
 _FEWEST = 14
+# Magnifying less than the first is not worth a pass, and more than the second shows only blur.
+_LEAST_ZOOM, _MOST_ZOOM = 1.3, 2.0
 
 
 class _Pass:
@@ -65,7 +67,7 @@ class Search:
             H = again.H_0to1 if grew and self._differs(H, again) else None
         if not best.convinces:
             return (best.found[best.on_plane] if best.support >= _FEWEST else first).best(_FEWEST)
-        return self._merged(best, passes)
+        return self._closer(self._merged(best, passes), best)
 
     def _is_easy(self, first: _Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
@@ -99,8 +101,8 @@ class Search:
         found = result.found[result.on_plane]
         return bool(np.percentile(np.abs(transform(H, found.keypoints0) - found.keypoints1), 95) > CELL)
 
-    def _match_through(self, H_0to1: Matrix3) -> Matches:
-        """Warps the view that shows the plane larger into the other's frame."""
+    def _frame(self, H_0to1: Matrix3) -> tuple[int, Matrix3, np.ndarray]:
+        """Which view shows the plane smaller, the map from it to the other, and a point of it that both show."""
         height, width = self._fitted[0].pixels.shape
         points = np.argwhere(np.ones((9, 9)))[:, ::-1] / 8 * (width - 1, height - 1)
         with np.errstate(all="ignore"):
@@ -110,15 +112,33 @@ class Search:
         # An image that was shrunk has more to give, and is the one to warp even at an equal scale.
         shrunk0, shrunk1 = (fitted.to_input[0, 0] for fitted in self._fitted)
         if np.sqrt(abs(np.linalg.det(jacobian(H_0to1, focus)))) * (shrunk1 / shrunk0) ** 2 >= 1:
-            return self._match_in_frame(0, H_0to1, focus)
-        return self._match_in_frame(1, np.linalg.inv(H_0to1), transform(H_0to1, focus[None])[0]).swapped()
+            return 0, H_0to1, focus
+        return 1, np.linalg.inv(H_0to1), transform(H_0to1, focus[None])[0]
 
-    def _match_in_frame(self, which: int, H: Matrix3, focus: np.ndarray) -> Matches:
+    def _match_through(self, H_0to1: Matrix3) -> Matches:
+        """Warps the view that shows the plane larger into the other's frame."""
+        which, H, focus = self._frame(H_0to1)
         frame, other = self._fitted[which].pixels, self._fitted[1 - which].pixels
         source, to_source = self._details[1 - which]
         warped = view(source, to_source @ H, size_of(frame), focus)
         found = self._engine.match_one(frame, warped, self._cache)
-        return found[shows(H, found.keypoints1, size_of(other))].moved(np.eye(3), H)
+        found = found[shows(H, found.keypoints1, size_of(other))].moved(np.eye(3), H)
+        return found.swapped() if which else found
+
+    def _closer(self, found: Matches, best: _Pass) -> Matches:
+        """Matches in a small part of the frame fix the geometry poorly, so that part is magnified for one more pass."""
+        assert best.H_0to1 is not None
+        which, H, _ = self._frame(best.H_0to1)
+        size, other = (size_of(self._fitted[i].pixels) for i in (which, 1 - which))
+        crop = crop_around(found.keypoints1 if which else found.keypoints0, size, _MOST_ZOOM)
+        if crop[0, 0] * _LEAST_ZOOM > 1:
+            return found
+        (own, to_own), (source, to_source) = self._details[which], self._details[1 - which]
+        views = view(own, to_own @ crop, size), view(source, to_source @ H @ crop, size)
+        more = self._engine.match_one(*views, self._cache)
+        more = more[shows(H @ crop, more.keypoints1, other)].moved(crop, H @ crop)
+        closer = _Pass(more.swapped() if which else more, self._fitted[0].pixels)
+        return _extended(closer.found, found, trusted=True) if len(more) > len(found) and closer.convinces else found
 
     @cached_property
     def _details(self) -> list[tuple[Grey, Matrix3]]:

@@ -34,6 +34,14 @@ def shows(H: Matrix3, points: Points, size: Size, margin: float = 4) -> Bool[np.
     return np.all(around, axis=0)
 
 
+def crop_around(points: Points, size: Size, most_zoom: float) -> Matrix3:
+    """From a picture of `size` to the part of an image of that size which holds nearly all `points`, with a margin."""
+    (low, high), sides = np.percentile(points, [2, 98], axis=0), np.array(size)
+    scale = np.clip(((1.3 * (high - low) + 16) / sides).max(), 1 / most_zoom, 1)
+    corner = np.clip((low + high - scale * sides) / 2, 0, (1 - scale) * (sides - 1))
+    return translation(*corner) @ np.diag([scale, scale, 1])
+
+
 def view(image: Grey, to_image: Matrix3, size: Size, focus: np.ndarray | None = None) -> Grey:
     """A picture of `size` whose pixels `to_image` takes into `image`. It does not alias around its point `focus`.
 

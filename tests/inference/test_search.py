@@ -5,7 +5,7 @@ import skimage.data
 from scipy.spatial import KDTree
 
 from eloftr_jax import InputError, Matcher, load_weights
-from eloftr_jax.inference import devices, engine
+from eloftr_jax.inference import devices, engine, search
 from eloftr_jax.ops.geometry import resize_matrix, transform, translation, turn
 from eloftr_jax.verification import verify
 from tests.helpers import DATA, SHIFT, SIZE, grey_pair, needs_data
@@ -52,6 +52,22 @@ def test_a_plane_at_a_grazing_angle_is_found(matcher, axis, oblique_first):
     found = matcher.match(oblique, facing).swapped() if oblique_first else matcher.match(facing, oblique)
     close = misses(found, translation(x, y) @ resize_matrix((512, 512), strip.shape[::-1])) < 1
     assert close.sum() > max(100, 0.9 * len(found))
+
+
+@pytest.mark.parametrize("far_first", [False, True])
+def test_a_far_view_gets_a_closer_look(matcher, monkeypatch, far_first):
+    far, (width, height) = skimage.data.moon()[: SIZE[1], : SIZE[0]], (SIZE[0] * 2 // 5, SIZE[1] * 2 // 5)
+    far[140 : 140 + height, 20 : 20 + width] = cv2.resize(IMAGE0, (width, height), interpolation=cv2.INTER_AREA)
+    H = translation(20, 140) @ resize_matrix(SIZE, (width, height))
+
+    def match():
+        return matcher.match(far, IMAGE0).swapped() if far_first else matcher.match(IMAGE0, far)
+
+    found = match()
+    monkeypatch.setattr(search, "_MOST_ZOOM", 1)
+    assert len(found) > 2 * len(match()) > 100
+    assert np.median(misses(found, H)) < 0.15
+    assert np.mean(misses(found, H) < 1) > 0.95
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):

@@ -81,12 +81,7 @@ def test_stage_one_drops_the_matches_that_it_doubts(bundled, limit):
     assert after > before + 0.05
 
 
-SMOOTH = pytest.mark.xfail(
-    reason="the bundled weights reach 94% at the worst shift", raises=AssertionError, strict=True
-)
-
-
-@pytest.mark.parametrize("name", ["gravel", pytest.param("camera", marks=SMOOTH)])
+@pytest.mark.parametrize("name", ["gravel", "camera"])
 def test_the_network_alone_follows_every_shift_within_a_cell(name):
     weights, photo = load_weights(align=False), getattr(skimage.data, name)() / np.float32(255)
     height, width = IMAGE0.shape
