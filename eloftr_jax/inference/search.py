@@ -138,7 +138,9 @@ class Search:
         more = self._engine.match_one(*views, self._cache)
         more = more[shows(H @ crop, more.keypoints1, other)].moved(crop, H @ crop)
         closer = _Pass(more.swapped() if which else more, self._fitted[0].pixels)
-        return _extended(closer.found, found, trusted=True) if len(more) > len(found) and closer.convinces else found
+        if len(more) <= len(found) or not closer.convinces:
+            return found
+        return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
 
     @cached_property
     def _details(self) -> list[tuple[Grey, Matrix3]]:
@@ -174,14 +176,14 @@ def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:
     return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
 
 
-def _extended(kept: Matches, more: Matches, trusted: bool = False) -> Matches:
+def _extended(kept: Matches, more: Matches, trusted: bool = False, gap: float = 0.75 * CELL) -> Matches:
     """Adds the matches that are near none of `kept` in either image. Unless `trusted`, they must share their epipolar
     geometry, which a single plane fixes poorly."""
     from scipy.spatial import KDTree
 
     ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
     apart = np.min([KDTree(old).query(new)[0] for old, new in ends], axis=0)
-    both = joined([kept, more[apart > 0.75 * CELL]])
+    both = joined([kept, more[apart > gap]])
     return (
         both if trusted else both[verify(both, "fundamental", 2.0, tries=500)[1] | (np.arange(len(both)) < len(kept))]
     )
