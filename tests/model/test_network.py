@@ -2,6 +2,7 @@ import dataclasses
 import itertools
 import re
 
+import cv2
 import jax
 import numpy as np
 import pytest
@@ -81,9 +82,10 @@ def test_stage_one_drops_the_matches_that_it_doubts(bundled, limit):
     assert after > before + 0.05
 
 
-@pytest.mark.parametrize("name", ["gravel", "camera"])
+@pytest.mark.parametrize("name", ["gravel", "camera", "astronaut"])
 def test_the_network_alone_follows_every_shift_within_a_cell(name):
-    weights, photo = load_weights(align=False), getattr(skimage.data, name)() / np.float32(255)
+    weights, photo = load_weights(align=False), getattr(skimage.data, name)()
+    photo = (photo if photo.ndim == 2 else cv2.cvtColor(photo, cv2.COLOR_RGB2GRAY)) / np.float32(255)
     height, width = IMAGE0.shape
     for shift in itertools.product(range(8), repeat=2):
         images = (photo[None, 100 - y :, 100 - x :][:, :height, :width] for x, y in ((0, 0), shift))
