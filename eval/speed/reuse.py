@@ -19,10 +19,11 @@ def main() -> None:
     parser.add_argument("--weights", help="(default: seeded weights of the paper's size)")
     parser.add_argument("--size", type=size, default=(640, 480))
     args = parser.parse_args()
+    width, height = args.size
     matcher = Matcher(args.weights or seeded_weights(ModelConfig()))
 
     def inputs(turn: int) -> tuple[list[tuple[Grey, Grey]]]:
-        images = [image for seed in range(3) for image in shifted_pair(*args.size, 3 * turn + seed)]
+        images = [image for seed in range(3) for image in shifted_pair(width, height, 3 * turn + seed)]
         return (list(itertools.combinations(images, 2)),)
 
     # Whole lists take turns: `match_many` works ahead, so between single pairs its time would fall on its rival.
