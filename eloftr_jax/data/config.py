@@ -27,6 +27,8 @@ class SyntheticConfig:
     bare: float = 0.0
     # The share of homographies that are hardly more than a shift, with little noise or none, as in video and stereo.
     still: float = 0.0
+    # The share of all pairs that show an invented building on two days, before different backgrounds.
+    buildings: float = 0.0
 
     def __post_init__(self) -> None:
         rules = {
@@ -34,8 +36,8 @@ class SyntheticConfig:
             and self.rendered + self.unrelated <= 1,
             "tilt must be in [0, 75]": 0 <= self.tilt <= 75,
             "zoom must be at least 1": self.zoom >= 1,
-            "hard, appearance, bare and still must be in [0, 1]": all(
-                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare, self.still)
+            "hard, appearance, bare, still and buildings must be in [0, 1]": all(
+                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare, self.still, self.buildings)
             ),
             "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
         }

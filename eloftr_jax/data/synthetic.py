@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import UInt8
 
 from eloftr_jax.data.appearance import through_filter
+from eloftr_jax.data.buildings import building, in_street
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair, make_pair, padded_view
 from eloftr_jax.data.photometric import photograph
+from eloftr_jax.data.relief import daylight, render_relief
 from eloftr_jax.data.render import Face, render, sample_photo
 from eloftr_jax.ops.geometry import Matrix3, pose, translation, turn
 
@@ -25,6 +27,8 @@ def synthetic_pair(
     kind = rng.random()
     if _detail(photo, photo.shape[1] // 2, len(photo) // 2) < rng.uniform(0, 8):
         photo = other()  # Out-of-focus photos teach little, so they come up less often.
+    if config.buildings and rng.random() < config.buildings:
+        return _building_pair(photo, other, config, size, rng)
     if kind < config.rendered:
         return _rendered_pair([photo, other(), other(), other()], config, size, rng)
     if kind < config.rendered + config.unrelated and (stranger := other()) is not photo:
@@ -158,3 +162,28 @@ def _room(photos: list[Photo], focal: float, span: float, rng: np.random.Generat
             extent = np.abs(side.T @ half)
             faces.append(face(R @ side, extent, centre - R @ side[:, 2] * extent[2], photo))
     return faces
+
+
+def _building_pair(
+    photo: Photo, other: Callable[[], Photo], config: SyntheticConfig, size: Size, rng: np.random.Generator
+) -> Pair:
+    """The nearer camera sees the building at about the size that it is drawn in."""
+    extent = round(max(size) * rng.uniform(0.9, 1.4)), round(max(size) * rng.uniform(0.8, 1.2))
+    heights, paint = building(sample_photo(_grey(photo, config, rng), _place_photo(photo, 1, rng), extent), rng)
+    spot = np.array([*(extent * rng.uniform([0.3, 0.35], [0.7, 0.65])), -np.median(heights[heights > 0])])
+    zoom, closer = config.zoom ** rng.random(), rng.uniform(0.9, 1.3)
+    yaw, swing = 0.3 * config.tilt * rng.uniform(-1, 1), 0.45 * config.tilt * spread(config, rng)
+    views, poses = [], []
+    for side, scale in zip((-1, 1), rng.permutation([closer, closer / zoom]), strict=True):
+        focal = max(size) * rng.uniform(0.9, 3)
+        R = turn(2, rng.normal(0, 0.07 * config.rotation)) @ turn(0, rng.uniform(-25, 5)) @ turn(1, yaw + side * swing)
+        K, T = _camera(size, focal, rng), pose(R, np.array([0, 0, focal / scale]) - R @ spot)
+        colours = paint * daylight(heights, rng)
+        colours *= rng.uniform(80, 180) / colours[heights > 0].mean()
+        street = _grey(other(), config, rng)
+        image, depth = in_street(
+            *render_relief(heights, colours, K, T, size), sample_photo(street, _place_photo(street, 1, rng), size), rng
+        )
+        views.append(padded_view(photograph(image, config, rng), depth, K, size))
+        poses.append(T)
+    return make_pair(views[0], views[1], poses[1] @ np.linalg.inv(poses[0]), rng)

@@ -92,6 +92,9 @@ class TrainConfig:
     model: ModelConfig = ModelConfig()
     # Any checkpoint to start from. It brings its own `model`.
     init: str | None = None
+    # Parameters stay as they are if their name starts with one of these, such as "backbone" or "fine". Their gradients
+    # are not computed.
+    frozen: tuple[str, ...] = ()
     data: DataConfig = DataConfig()
     loss: LossConfig = LossConfig()
     optimizer: OptimizerConfig = OptimizerConfig()

@@ -26,10 +26,10 @@ from eloftr_jax.io.files import read_text, write_text
 from eloftr_jax.io.locations import forget_listings, is_url, locate
 from eloftr_jax.io.settings import differences, from_dict, to_dict
 from eloftr_jax.model.config import ModelConfig
-from eloftr_jax.model.functional import init
+from eloftr_jax.model.functional import Weights, init
 from eloftr_jax.training.checkpoints import Checkpoints
 from eloftr_jax.training.config import TrainConfig
-from eloftr_jax.training.step import TrainState, new_state
+from eloftr_jax.training.step import TrainState, new_state, parameter_name
 from eloftr_jax.weights.layout import zero_weights
 from eloftr_jax.weights.load import load_weights
 
@@ -115,6 +115,7 @@ def starting_state(
             clashes := differences(to_dict(weights.config), to_dict(stated), "model.")
         ):
             raise InputError(f"{config.init}: it brings its own model, so leave out `model`: {'; '.join(clashes)}")
+        _check_frozen(config, weights)
         return jax.device_get(jax.jit(new_state, static_argnums=1)(weights, optimizer)), []
 
     saved = from_dict(TrainConfig, record["config"], str(workdir))
@@ -124,4 +125,15 @@ def starting_state(
     if refused := [change for change in changes if change.startswith(fixed)]:
         raise InputError(f"{workdir}: cannot resume, since {'; '.join(refused)}. Use another work folder")
     shapes = jax.eval_shape(lambda weights: new_state(weights, optimizer), zero_weights(saved.model))
+    _check_frozen(config, shapes.weights)
     return checkpoints.restore(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)), changes
+
+
+def _check_frozen(config: TrainConfig, weights: Weights) -> None:
+    names = [parameter_name(path) for path, _ in jax.tree.leaves_with_path(weights.variables["params"])]
+    for start in config.frozen:
+        if not any(name.startswith(start) for name in names):
+            parts = ", ".join(sorted({"/".join(name.split("/")[:2]) for name in names}))
+            raise InputError(f"frozen: no parameter's name starts with {start!r}; the network has {parts}")
+    if all(name.startswith(config.frozen) for name in names):
+        raise InputError("frozen: it leaves nothing to train")

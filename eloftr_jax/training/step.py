@@ -33,6 +33,10 @@ def new_state(weights: Weights, optimizer: optax.GradientTransformation) -> Trai
     return TrainState(weights, optimizer.init(weights.variables["params"]), zero, zero, zero)
 
 
+def parameter_name(path: jax.tree_util.KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
 def train_step(
     state: TrainState, batch: Pair, *, config: TrainConfig, optimizer: optax.GradientTransformation, padded: bool = True
 ) -> tuple[TrainState, Metrics]:
@@ -40,12 +44,17 @@ def train_step(
     mode = Mode(train=True, precision=config.precision, axis_name=AXIS, remat=config.remat)
     model, params = state.weights.config, state.weights.variables["params"]
 
+    def thawed(new: Any, otherwise: Any) -> Any:
+        return jax.tree.map_with_path(
+            lambda path, x, y: y if parameter_name(path).startswith(config.frozen) else x, new, otherwise
+        )
+
+    def part_loss(learned: Any, variables: Any, part: Pair) -> tuple[Array, tuple[Metrics, Weights]]:
+        return loss(Weights(model, {**variables, "params": thawed(learned, params)}), part, config.loss, mode, padded)
+
     def add_part(carry: tuple[Any, Any], part: Pair) -> tuple[tuple[Any, Any], Metrics]:
         total, variables = carry
-        gradient, (metrics, updated) = jax.grad(
-            lambda params: loss(Weights(model, {**variables, "params": params}), part, config.loss, mode, padded),
-            has_aux=True,
-        )(params)
+        gradient, (metrics, updated) = jax.grad(part_loss, has_aux=True)(params, variables, part)
         return (optax.tree.add(total, gradient), {name: updated.variables[name] for name in variables}), metrics
 
     start = optax.tree.zeros_like(params), {k: v for k, v in state.weights.variables.items() if k != "params"}
@@ -54,7 +63,7 @@ def train_step(
     metrics = jax.lax.pmean(jax.tree.map(jnp.mean, metrics), AXIS)
 
     updates, optimizer_state = optimizer.update(gradient, state.optimizer, params)
-    weights = Weights(model, {**statistics, "params": optax.apply_updates(params, updates)})
+    weights = Weights(model, {**statistics, "params": thawed(optax.apply_updates(params, updates), params)})
     metrics["gradient_norm"] = optax.tree.norm(gradient)
     finite = jnp.isfinite(metrics["loss"] + metrics["gradient_norm"] + optax.tree.norm(statistics))
     weights, optimizer_state = optax.tree.where(finite, (weights, optimizer_state), (state.weights, state.optimizer))

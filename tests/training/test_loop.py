@@ -151,6 +151,8 @@ def test_a_changed_model_is_refused_and_a_finished_run_is_left_alone(tmp_path, c
     workdir = shutil.copytree(unbroken[0], tmp_path / "copy")
     assert "cannot resume, since model.heads was 2 and is now 4" in cli(*command(workdir, "model.heads=4"), code=1)
     assert "not a multiple of 2 devices" in cli(*command(workdir, "batch_size=3"), code=1)
+    assert "no parameter's name starts with 'neck'" in cli(*command(workdir, "frozen=[neck]"), code=1)
+    assert "nothing to train" in cli(*command(tmp_path / "new", "frozen=[backbone, fine]"), code=1)
     assert not len(losses(cli(*command(workdir))))
     assert (workdir / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
 

@@ -17,6 +17,7 @@ from eloftr_jax.training.muon import muon
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.step import AXIS, new_state, train_step
 from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
+from eloftr_jax.weights.layout import flatten
 from tests.helpers import TINY, window_features
 from tests.scenery import small_pair
 
@@ -66,6 +67,26 @@ def test_accumulation_averages_the_gradients_and_bfloat16_follows_float32(tiny_w
     state, _ = update(tiny_weights, jax.tree.map(lambda x: x[[0, 1, 0, 1]], batch), accumulate=2, precision="bfloat16")
     assert all(x.dtype == np.float32 for x in jax.tree.leaves(state.weights))
     assert 1e-4 < distance(gradient(state), expected) < 0.35
+
+
+def test_frozen_parameters_escape_weight_decay_too_and_the_rest_move_as_before(tiny_weights, batch):
+    config, decaying = dataclasses.replace(CONFIG, frozen=("backbone/stage0", "fine")), optax.add_decayed_weights(0.5)
+    optimizer = optax.chain(decaying, SGD)
+    step = jax.vmap(
+        functools.partial(train_step, config=config, optimizer=optimizer), in_axes=(None, 0), axis_name=AXIS
+    )
+    state, _ = jax.jit(step)(new_state(tiny_weights, optimizer), jax.tree.map(lambda x: x[None, None], batch))
+    before, unfrozen = flatten(tiny_weights), flatten(update(tiny_weights, batch)[0].weights)
+    after = flatten(jax.tree.map(lambda x: x[0], state.weights))
+    kept = [name for name in before if name.startswith(("params/backbone/stage0", "params/fine"))]
+    moved = [name for name in before if name.startswith("params/") and name not in kept]
+    assert kept
+    assert all(np.array_equal(after[name], before[name]) for name in kept)
+    steps = [
+        np.concatenate([(w[n] - share * before[n]).ravel() for n in moved])
+        for w, share in ((after, 0.5), (unfrozen, 1))
+    ]
+    assert distance(*steps) < 1e-3
 
 
 @pytest.mark.parametrize("fault", ["no overlap", "no depth", "infinite pose", "nan pose"])
