@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the bundled model, in eight runs. Run it again to resume.
+# Trains the bundled model, in nine runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
 # DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
 # gets the first three runs, which need no real views.
@@ -77,8 +77,9 @@ run 6_longer init=5_larger/weights.safetensors
 run 7_again init=6_longer/weights.safetensors
 PYTHONPATH=$repository python -m train.grow 7_again/weights.safetensors 7_cut.safetensors --no-fine-context
 run 8_fine init=7_cut.safetensors
+run 9_buildings init=8_fine/weights.safetensors
 
 # The thresholds were chosen on the sites that are held out. `python -m train.calibrate` sweeps the coarse ones.
-eloftr convert 8_fine/weights.safetensors network.safetensors \
-    --threshold 0.02 --opt-threshold 11 --pixel-temperature 0.6 --pixel-threshold 0.1 --relative-pixel-threshold 0.85
+eloftr convert 9_buildings/weights.safetensors network.safetensors --threshold 0.02 --opt-threshold 11 \
+    --pixel-temperature 0.6 --pixel-threshold 0.1 --relative-pixel-threshold 0.85 --sparse-share 0.08
 eloftr convert network.safetensors bundled.safetensors --align --align-fallback --search --threshold 0.3 --half

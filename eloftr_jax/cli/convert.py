@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--pixel-temperature", type=float, help="another temperature for refinement's first stage")
     parser.add_argument("--pixel-threshold", type=float, help="a threshold on that stage, without alignment")
     parser.add_argument("--relative-pixel-threshold", type=float, help="the same, as a share of a pair's typical value")
+    parser.add_argument("--sparse-share", type=float, help="lift both where they would leave a smaller share of cells")
     parser.add_argument("--search", action=argparse.BooleanOptionalAction, help="whether matching searches by default")
     parser.add_argument(
         "--align-fallback", action=argparse.BooleanOptionalAction, help="keep supported matches where alignment fails"
@@ -48,6 +49,7 @@ def run(args: argparse.Namespace) -> None:
         "pixel_temperature",
         "pixel_threshold",
         "relative_pixel_threshold",
+        "sparse_share",
         "search",
         "align_fallback",
     )

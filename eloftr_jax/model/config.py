@@ -82,6 +82,9 @@ class ModelConfig:
     # Or below this share of the pair's typical peak. A cell without texture can be matched by its surroundings, but its
     # pixels cannot, and only the pair's other matches tell such a cell from one of a hard pair.
     relative_pixel_threshold: float = 0.0
+    # Neither applies to a pair that it would leave with matches in fewer than this share of image 0's cells. There, a
+    # match that is a pixel off is worth more than none.
+    sparse_share: float = 0.0
     # Stage 2 takes the last channels; its scores are f0 . f1 / sqrt(channels) / subpixel_temperature.
     subpixel_channels: int = 8
     subpixel_temperature: float = 10.0
@@ -106,6 +109,7 @@ class ModelConfig:
             "layers and border cannot be negative": min(self.layers, self.border) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
             "align needs mutual matching": self.mutual or not self.align,
+            "sparse_share must be in [0, 1]": 0 <= self.sparse_share <= 1,
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),
             "position_size must be positive": self.position_size is None or self.position_size > 0,
             "temperatures must be positive": min(self.temperature, self.pixel_temperature, self.subpixel_temperature)

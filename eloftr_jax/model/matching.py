@@ -8,7 +8,7 @@ from eloftr_jax.alignment.stage import FLOOR, align_matches
 from eloftr_jax.errors import InputError
 from eloftr_jax.model.ablations import REFINEMENTS
 from eloftr_jax.model.coarse import CellMatches, confident_cells, mutual_cells, score_cells
-from eloftr_jax.model.config import ModelConfig, Variant
+from eloftr_jax.model.config import CELL, ModelConfig, Variant
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.refine import cell_points
 from eloftr_jax.ops import padding
@@ -63,7 +63,9 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
         return found
     peak = jnp.where(valid, jnp.exp(peak), 0)
     typical = jnp.square(peak).sum(axis=1, keepdims=True) / (peak.sum(axis=1, keepdims=True) + 1e-12)
-    return _only(found, peak > jnp.maximum(config.pixel_threshold, config.relative_pixel_threshold * typical))
+    sharp = peak > jnp.maximum(config.pixel_threshold, config.relative_pixel_threshold * typical)
+    real = jnp.prod(padding.known(padding.shrink(d0.size, CELL), d0.coarse.shape), axis=1, keepdims=True)
+    return _only(found, sharp | (sharp.sum(axis=1, keepdims=True) < config.sparse_share * real))
 
 
 def align(

@@ -72,14 +72,27 @@ def test_without_mutual_matching_every_confident_entry_is_kept():
 @pytest.mark.parametrize("limit", [{"pixel_threshold": 0.3}, {"relative_pixel_threshold": 0.8}], ids=str)
 def test_stage_one_drops_the_matches_that_it_doubts(bundled, limit):
     def points(**changes):
-        settings = {"align": False, "pixel_threshold": 0.0, "relative_pixel_threshold": 0.0} | changes
-        weights = bundled.replace(config=dataclasses.replace(bundled.config, **settings))
+        settings = {"align": False, "pixel_threshold": 0.0, "relative_pixel_threshold": 0.0, "sparse_share": 0.0}
+        weights = bundled.replace(config=dataclasses.replace(bundled.config, **settings | changes))
         found = without_padding(functional.match(weights, IMAGE0[None], IMAGE1[None]), 0)
         return set(map(tuple, found.keypoints0.tolist())), np.mean(errors(found) < 0.5)
 
     (every, before), (some, after) = points(), points(**limit)
     assert len(some & every) > 0.99 * len(some) > 50
     assert after > before + 0.05
+
+
+def test_stage_one_spares_a_pair_that_it_would_leave_sparse_whatever_its_padding():
+    weights, size = load_weights(align=False), np.array([IMAGE0.shape])
+    images = [np.pad(image, ((0, 64), (0, 64)))[None] for image in (IMAGE0, IMAGE1)]
+
+    def share_matched(sparse_share):
+        changed = weights.replace(config=dataclasses.replace(weights.config, sparse_share=sparse_share))
+        return float(functional.match(changed, *images, size, size).valid.sum() / (IMAGE0.size / 64))
+
+    sharp = share_matched(0.0)
+    assert share_matched(0.95 * sharp) == sharp
+    assert share_matched(1.05 * sharp) > 1.2 * sharp
 
 
 @pytest.mark.parametrize("name", ["gravel", "camera", "astronaut"])
