@@ -14,7 +14,7 @@ _SLICES, _HALVINGS = 14, 5
 
 
 def daylight(heights: Map, rng: np.random.Generator) -> Map:
-    """The light on each point: the sky's, which hollows get less of, and mostly that of a sun, which casts shadows."""
+    """The light on each point: the sky's, which hollows get less of, and on most days a sun's, which casts shadows."""
     dx, dy = (cv2.Sobel(heights, -1, *axis, scale=1 / 8) for axis in ((1, 0), (0, 1)))
     facing = 1 / np.sqrt(1 + dx * dx + dy * dy)
     hollow = sum(np.clip((cv2.blur(heights, (side, side)) - heights) / (0.3 * side), 0, 1) for side in (7, 25))

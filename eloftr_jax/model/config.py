@@ -1,6 +1,6 @@
 """What a network is (`ModelConfig`) and how it is run (`Mode`). Both are hashable."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 from eloftr_jax.errors import InputError, require
@@ -54,7 +54,7 @@ class ModelConfig:
     # Position rescaling (NPE): if set, positions are multiplied by this over the pair's long side.
     position_size: int | None = None
     # If false, that factor is at most 1, so that small images keep their positions.
-    stretch_positions: bool = True
+    stretch_positions: bool = field(default=True, kw_only=True)
 
     # Give descriptors a mean square of 1 before all three comparisons, which makes those cosines.
     unit_descriptors: bool = False
@@ -71,20 +71,20 @@ class ModelConfig:
     # Fine fusion: at 1/4 resolution, at 1/2, and its output.
     fine_widths: tuple[int, ...] = (256, 128, 64)
     # If false, the fusion leaves out the transformer's map, which pulls smooth windows towards the grid of cells.
-    fine_context: bool = True
+    fine_context: bool = field(default=True, kw_only=True)
     # Windows are read this many pixels earlier than index 8 * cell. At 3, an index and the pixel that
     # it stands for coincide; at 0 the network has to learn to move its features.
     window_shift: int = 0
     # Stage 1 scores are f0 . f1 / pixel_temperature.
     pixel_temperature: float = 64.0
     # Not in the paper: without alignment, drop a match if stage 1's dual softmax peaks below this.
-    pixel_threshold: float = 0.0
+    pixel_threshold: float = field(default=0.0, kw_only=True)
     # Or below this share of the pair's typical peak. A cell without texture can be matched by its surroundings, but its
     # pixels cannot, and only the pair's other matches tell such a cell from one of a hard pair.
-    relative_pixel_threshold: float = 0.0
+    relative_pixel_threshold: float = field(default=0.0, kw_only=True)
     # Neither applies to a pair that it would leave with matches in fewer than this share of image 0's cells. There, a
     # match that is a pixel off is worth more than none.
-    sparse_share: float = 0.0
+    sparse_share: float = field(default=0.0, kw_only=True)
     # Stage 2 takes the last channels; its scores are f0 . f1 / sqrt(channels) / subpixel_temperature.
     subpixel_channels: int = 8
     subpixel_temperature: float = 10.0
@@ -95,9 +95,9 @@ class ModelConfig:
     # That stage has its own confidence, in [0, 1), and this threshold on it replaces the other two.
     align_threshold: float = 0.3
     # Where most of a pair's patches will not align, as between night and day, keep the matches that neighbours support.
-    align_fallback: bool = False
+    align_fallback: bool = field(default=False, kw_only=True)
     # Not in the paper: `Matcher` looks further, under turns, tilts and zooms, when one pass finds little.
-    search: bool = False
+    search: bool = field(default=False, kw_only=True)
 
     ablation: Ablation = Ablation()
 
