@@ -42,8 +42,11 @@ def test_pose(tmp_path, evaluate, pose_task, estimator):
     assert all(cv2.imread(tmp_path / "out" / name) is not None for name in ("recall.png", "worst-1.png"))
 
 
-def test_results_do_not_depend_on_devices_or_hosts(tmp_path, evaluate, pose_task):
-    expected = evaluate(*pose_task, "--batch-size", 2)["per_pair"]
+@pytest.mark.parametrize("batch_size", [1, 2])
+def test_results_do_not_depend_on_devices_or_hosts(tmp_path, evaluate, pose_task, batch_size):
+    """Both sides take one batch size. Another rounds differently, and one changed match changes RANSAC's draws."""
+    pose_task = *pose_task, "--batch-size", batch_size
+    expected = evaluate(*pose_task)["per_pair"]
     for process in start_hosts(
         "eval", *pose_task, "-o", tmp_path / "hosts", env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
     ):
