@@ -1,12 +1,46 @@
-"""Invented buildings, as the height of each point of a front view above the back wall."""
+"""Pairs of invented buildings. A building is the height of each point of its front view above the back wall."""
+
+from collections.abc import Callable
 
 import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
 
 from eloftr_jax.data.appearance import Image, smooth_noise
+from eloftr_jax.data.config import SyntheticConfig
+from eloftr_jax.data.draws import Photo, Size, draw_camera, grey_of, place_photo, spread
+from eloftr_jax.data.pair import Pair, make_pair, padded_view
+from eloftr_jax.data.photometric import photograph
+from eloftr_jax.data.relief import daylight, render_relief
+from eloftr_jax.data.render import sample_photo
+from eloftr_jax.ops.geometry import pose, turn
 
 Heights = Float[np.ndarray, "h w"]  # in pixels; negative where there is no building
+
+
+def building_pair(
+    photo: Photo, other: Callable[[], Photo], config: SyntheticConfig, size: Size, rng: np.random.Generator
+) -> Pair:
+    """The nearer camera sees the building at about the size that it is drawn in."""
+    extent = round(max(size) * rng.uniform(0.9, 1.4)), round(max(size) * rng.uniform(0.8, 1.2))
+    heights, paint = building(sample_photo(grey_of(photo, config, rng), place_photo(photo, 1, rng), extent), rng)
+    spot = np.array([*(extent * rng.uniform([0.3, 0.35], [0.7, 0.65])), -np.median(heights[heights > 0])])
+    zoom, closer = config.zoom ** rng.random(), rng.uniform(0.9, 1.3)
+    yaw, swing = 0.3 * config.tilt * rng.uniform(-1, 1), 0.45 * config.tilt * spread(config, rng)
+    views, poses = [], []
+    for side, scale in zip((-1, 1), rng.permutation([closer, closer / zoom]), strict=True):
+        focal = max(size) * rng.uniform(0.9, 3)
+        R = turn(2, rng.normal(0, 0.07 * config.rotation)) @ turn(0, rng.uniform(-25, 5)) @ turn(1, yaw + side * swing)
+        K, T = draw_camera(size, focal, rng), pose(R, np.array([0, 0, focal / scale]) - R @ spot)
+        colours = paint * daylight(heights, rng)
+        colours *= rng.uniform(80, 180) / colours[heights > 0].mean()
+        street = grey_of(other(), config, rng)
+        image, depth = in_street(
+            *render_relief(heights, colours, K, T, size), sample_photo(street, place_photo(street, 1, rng), size), rng
+        )
+        views.append(padded_view(photograph(image, config, rng), depth, K, size))
+        poses.append(T)
+    return make_pair(views[0], views[1], poses[1] @ np.linalg.inv(poses[0]), rng)
 
 
 def building(photo: UInt8[np.ndarray, "h w"], rng: np.random.Generator) -> tuple[Heights, Image]:

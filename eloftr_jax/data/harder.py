@@ -5,10 +5,10 @@ import numpy as np
 from jaxtyping import Float
 
 from eloftr_jax.data.config import SyntheticConfig
+from eloftr_jax.data.draws import Size, spread
 from eloftr_jax.data.pair import View, padded_view
 from eloftr_jax.data.photometric import photograph
 from eloftr_jax.data.render import sample_photo
-from eloftr_jax.data.synthetic import Size, spread
 from eloftr_jax.ops.geometry import Pose, move, transform, translation, turn, unproject
 
 Point = Float[np.ndarray, " 2"]

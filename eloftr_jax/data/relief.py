@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
+from eloftr_jax.data.appearance import Image
 from eloftr_jax.ops.geometry import Matrix3, Pose, camera_centre
 
 Map = Float[np.ndarray, "y x"]
-Image = Float[np.ndarray, "h w"]
 
 # A ray is tried at this many heights, and its first hit is then halved in on.
 _SLICES, _HALVINGS = 14, 5
