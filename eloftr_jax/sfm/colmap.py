@@ -24,12 +24,17 @@ def map_images(database: Path, root: Path, count: int, fixed_cameras: bool) -> p
     options = pycolmap.IncrementalPipelineOptions(random_seed=0, min_model_size=min(10, max(count // 2, 2)))
     options.ba_refine_focal_length = options.ba_refine_extra_params = not fixed_cameras
     options.triangulation.ignore_two_view_tracks = count > 2
-    with tempfile.TemporaryDirectory() as scratch:
-        models = pycolmap.incremental_mapping(database, root, scratch, options)
-        if not models:  # COLMAP starts from no pair of a walk straight ahead, as along a street.
-            options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 8.0
-            models = pycolmap.incremental_mapping(database, root, scratch, options)
-    return max(models.values(), key=lambda model: model.num_reg_images(), default=None)
+
+    def attempt() -> list[pycolmap.Reconstruction]:
+        with tempfile.TemporaryDirectory() as scratch:
+            return list(pycolmap.incremental_mapping(database, root, scratch, options).values())
+
+    models = attempt()
+    # On a walk straight ahead, as along a street, COLMAP starts from no pair, or from a stray one that leads nowhere.
+    if all(2 * model.num_reg_images() < count for model in models):
+        options.mapper.init_max_forward_motion, options.mapper.init_min_tri_angle = 1.0, 8.0
+        models += attempt()
+    return max(models, key=lambda model: model.num_reg_images(), default=None)
 
 
 def registered_poses(model: pycolmap.Reconstruction) -> dict[str, Pose]:

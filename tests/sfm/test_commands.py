@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import cv2
 import h5py
@@ -89,10 +90,13 @@ def test_reconstruct_then_localise_a_photo_that_was_left_out(tmp_path, cli, phot
     assert f"element vertex {model.num_points3D()}".encode() in (out / "points.ply").read_bytes()
 
 
-def test_a_walk_straight_ahead_is_reconstructed(tmp_path, cli, monkeypatch):
+@pytest.mark.parametrize("stray_start", [False, True])
+def test_a_walk_straight_ahead_is_reconstructed(stray_start, tmp_path, cli, monkeypatch):
     def strict(database, root, out, options, mapping=pycolmap.incremental_mapping):
-        """COLMAP's defaults find a start on this small scene, as they do not on a real street."""
-        return mapping(database, root, out, options) if options.mapper.init_max_forward_motion == 1 else {}
+        """COLMAP's defaults manage this small scene. On a real street they give no model, or a stump of one."""
+        if options.mapper.init_max_forward_motion == 1:
+            return mapping(database, root, out, options)
+        return {0: SimpleNamespace(num_reg_images=lambda: 2)} if stray_start else {}
 
     monkeypatch.setattr(pycolmap, "incremental_mapping", strict)
     walk = scenery.render_views(lambda i: pose(np.eye(3), np.array([0, 0, 4.4 - 0.5 * i])))
