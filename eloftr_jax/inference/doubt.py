@@ -10,7 +10,10 @@ from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3, Points
 from eloftr_jax.ops.padding import CELL
+from eloftr_jax.verification import verify
 
+# What is left of a pair that does not convince: too few to be taken for a match.
+FEWEST = 14
 # One plane must explain this many matches. Below the second count, those near each other must also move together.
 _RELATED, _BEYOND_DOUBT = 15, 250
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
@@ -28,6 +31,19 @@ def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"],
     if repetition >= _REPEATS:  # Along a line of text or a row of windows, much moves together by chance.
         return weakest > 0.72 + 0.23 * repetition
     return len(points) >= _BEYOND_DOUBT or overall > (0.5 if repetition >= _FAINTLY else 0.25)
+
+
+def remnant(found: Matches) -> Matches:
+    """The few that fix the geometry best, should the pair be related after all. The most confident lie in one spot."""
+    if len(found) <= FEWEST:
+        return found
+    if (agree := verify(found, "fundamental", 1.0, tries=500)[1]).sum() >= FEWEST:
+        found = found[agree]
+    chosen, distance = [found.confidence.argmax()], np.full(len(found), np.inf)
+    while len(chosen) < FEWEST:
+        distance = np.minimum(distance, np.linalg.norm(found.keypoints0 - found.keypoints0[chosen[-1]], axis=1))
+        chosen.append((distance * found.confidence**2).argmax())
+    return found[np.unique(chosen)]
 
 
 def _coherence(found: Matches, linear: np.ndarray) -> tuple[float, float]:

@@ -24,8 +24,6 @@ _FLAT = 4.0
 # A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
 _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
-# What is left of a pair that does not convince: too few to be taken for a match.
-_FEWEST = 14
 # Magnifying less than the first is not worth a pass, and more than the second shows only blur.
 _LEAST_ZOOM, _MOST_ZOOM = 1.3, 2.0
 
@@ -66,7 +64,7 @@ class Search:
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
         if not best.convinces:
-            return (best.found[best.on_plane] if best.support >= _FEWEST else first).best(_FEWEST)
+            return doubt.remnant(best.found if best.support >= doubt.FEWEST else first)
         return self._closer(self._merged(best, passes), best)
 
     def _is_easy(self, first: _Pass) -> bool:

@@ -4,8 +4,8 @@ import pytest
 import skimage.data
 from scipy.spatial import KDTree
 
-from eloftr_jax import InputError, Matcher, load_weights
-from eloftr_jax.inference import devices, engine, search
+from eloftr_jax import InputError, Matcher, Matches, load_weights
+from eloftr_jax.inference import devices, doubt, engine, search
 from eloftr_jax.ops.geometry import resize_matrix, transform, translation, turn
 from eloftr_jax.verification import verify
 from tests.helpers import DATA, SHIFT, SIZE, grey_pair, needs_data
@@ -68,6 +68,19 @@ def test_a_far_view_gets_a_closer_look(matcher, monkeypatch, far_first):
     assert len(found) > 2 * len(match()) > 100
     assert np.median(misses(found, H)) < 0.15
     assert np.mean(misses(found, H) < 1) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_is_left_of_a_doubted_pair_is_right_and_spread_out(seed):
+    rng = np.random.default_rng(seed)
+    # A confident clump, fainter matches all over, and some wrong ones. The camera moves sideways.
+    points0 = np.vstack([rng.uniform(100, 130, (30, 2)), rng.uniform(0, 480, (60, 2))])
+    points1 = points0 + rng.uniform(5, 60, (90, 1)) * [1, 0]
+    points1[70:, 1] += rng.choice([-1, 1], 20) * rng.uniform(30, 90, 20)
+    left = doubt.remnant(Matches(points0, points1, np.repeat([0.9, 0.5], [30, 60])))
+    assert len(left) == 14
+    assert np.array_equal(left.keypoints0[:, 1], left.keypoints1[:, 1])
+    assert not KDTree(left.keypoints0).query_pairs(15)
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
