@@ -13,7 +13,7 @@ from eloftr_jax.ops.padding import CELL
 from eloftr_jax.verification import verify
 
 # What is left of a pair that does not convince: too few to be taken for a match.
-FEWEST = 14
+_FEWEST = 14
 # One plane must explain this many matches. Below the second count, those near each other must also move together.
 _RELATED, _BEYOND_DOUBT = 15, 250
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
@@ -35,12 +35,12 @@ def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"],
 
 def remnant(found: Matches) -> Matches:
     """The few that fix the geometry best, should the pair be related after all. The most confident lie in one spot."""
-    if len(found) <= FEWEST:
+    if len(found) <= _FEWEST:
         return found
-    if (agree := verify(found, "fundamental", 1.0, tries=500)[1]).sum() >= FEWEST:
+    if (agree := verify(found, "fundamental", 1.0, tries=500)[1]).sum() >= _FEWEST:
         found = found[agree]
     chosen, distance = [found.confidence.argmax()], np.full(len(found), np.inf)
-    while len(chosen) < FEWEST:
+    while len(chosen) < _FEWEST:
         distance = np.minimum(distance, np.linalg.norm(found.keypoints0 - found.keypoints0[chosen[-1]], axis=1))
         chosen.append((distance * found.confidence**2).argmax())
     return found[np.unique(chosen)]

@@ -11,7 +11,7 @@ from eloftr_jax.inference.fitting import Fitted
 from eloftr_jax.inference.warping import crop_around, fit_plane, inside, jacobian, shows, size_of, view
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, joined
-from eloftr_jax.ops.geometry import Matrix3, transform
+from eloftr_jax.ops.geometry import Matrix3, Points, transform
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.verification import verify
 
@@ -25,7 +25,7 @@ _FLAT = 4.0
 _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
 # Magnifying less than the first is not worth a pass, and more than the second shows only blur.
-_LEAST_ZOOM, _MOST_ZOOM = 1.3, 2.0
+_LEAST_ZOOM, _MOST_ZOOM = 1.3, 3.0
 
 
 class _Pass:
@@ -64,19 +64,17 @@ class Search:
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
         if not best.convinces:
-            return doubt.remnant(best.found if best.support >= doubt.FEWEST else first)
+            return doubt.remnant(best.found)
         return self._closer(self._merged(best, passes), best)
 
     def _is_easy(self, first: _Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
             return False
-        (height, width), points = self._fitted[0].pixels.shape, first.found.keypoints0[first.on_plane]
-        cells = CELL * np.argwhere(np.ones((height // CELL, width // CELL)))[:, ::-1]
-        with np.errstate(all="ignore"):
-            shared = inside(transform(first.H_0to1, cells), size_of(self._fitted[1].pixels)).sum()
+        (image0, image1), points = (fitted.pixels for fitted in self._fitted), first.found.keypoints0[first.on_plane]
+        cells, shared = image0.size // CELL**2, len(_shared_cells(first.H_0to1, image0, image1))
         scales = np.linalg.svd(jacobian(first.H_0to1, points.mean(axis=0)), compute_uv=False)
         alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
-        return len(first.found) > max(_EASY * len(cells), _EASY_SHARE * shared) and alike
+        return len(first.found) > max(_EASY * cells, _EASY_SHARE * shared) and alike
 
     def _best_lead(self, first: _Pass) -> Matrix3 | None:
         if first.support >= _OWN_LEAD and first.convinces:
@@ -113,30 +111,36 @@ class Search:
             return 0, H_0to1, focus
         return 1, np.linalg.inv(H_0to1), transform(H_0to1, focus[None])[0]
 
-    def _match_through(self, H_0to1: Matrix3) -> Matches:
-        """Warps the view that shows the plane larger into the other's frame."""
-        which, H, focus = self._frame(H_0to1)
+    def _crop(self, H_0to1: Matrix3, around: Matches | None = None) -> Matrix3:
+        """To the part of the frame that holds these matches, or else to all that both images show of the plane."""
+        which, H, _ = self._frame(H_0to1)
+        if around is None:
+            points = _shared_cells(H, self._fitted[which].pixels, self._fitted[1 - which].pixels)
+        else:
+            points = around.keypoints1 if which else around.keypoints0
+        crop = crop_around(points, size_of(self._fitted[which].pixels), _MOST_ZOOM) if len(points) else np.eye(3)
+        return crop if crop[0, 0] * _LEAST_ZOOM <= 1 else np.eye(3)
+
+    def _match_through(self, H_0to1: Matrix3, around: Matches | None = None) -> Matches:
+        """Warps the view that shows the plane larger into the other's frame, and magnifies what they share."""
+        (which, H, focus), crop = self._frame(H_0to1), self._crop(H_0to1, around)
         frame, other = self._fitted[which].pixels, self._fitted[1 - which].pixels
+        if crop[0, 0] < 1:
+            own, to_own = self._details[which]
+            frame, H, focus = view(own, to_own @ crop, size_of(frame)), H @ crop, np.array(size_of(frame)) / 2
         source, to_source = self._details[1 - which]
         warped = view(source, to_source @ H, size_of(frame), focus)
         found = self._engine.match_one(frame, warped, self._cache)
-        found = found[shows(H, found.keypoints1, size_of(other))].moved(np.eye(3), H)
+        found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
         return found.swapped() if which else found
 
     def _closer(self, found: Matches, best: _Pass) -> Matches:
         """Matches in a small part of the frame fix the geometry poorly, so that part is magnified for one more pass."""
         assert best.H_0to1 is not None
-        which, H, _ = self._frame(best.H_0to1)
-        size, other = (size_of(self._fitted[i].pixels) for i in (which, 1 - which))
-        crop = crop_around(found.keypoints1 if which else found.keypoints0, size, _MOST_ZOOM)
-        if crop[0, 0] * _LEAST_ZOOM > 1:
+        if self._crop(best.H_0to1, found)[0, 0] == 1:
             return found
-        (own, to_own), (source, to_source) = self._details[which], self._details[1 - which]
-        views = view(own, to_own @ crop, size), view(source, to_source @ H @ crop, size)
-        more = self._engine.match_one(*views, self._cache)
-        more = more[shows(H @ crop, more.keypoints1, other)].moved(crop, H @ crop)
-        closer = _Pass(more.swapped() if which else more, self._fitted[0].pixels)
-        if len(more) <= len(found) or not closer.convinces:
+        closer = _Pass(self._match_through(best.H_0to1, found), self._fitted[0].pixels)
+        if len(closer.found) <= len(found) or not closer.convinces:
             return found
         return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
 
@@ -165,6 +169,13 @@ class Search:
             planes.append(plane.H_0to1)
             merged = _extended(merged, self._match_through(plane.H_0to1))
         return merged
+
+
+def _shared_cells(H: Matrix3, image: Grey, other: Grey) -> Points:
+    """The cells of `image` that `H` takes into `other`."""
+    cells = CELL * np.argwhere(np.ones((len(image) // CELL, image.shape[1] // CELL)))[:, ::-1]
+    with np.errstate(all="ignore"):
+        return cells[inside(transform(H, cells), size_of(other))]
 
 
 def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:

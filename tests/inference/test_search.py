@@ -70,6 +70,22 @@ def test_a_far_view_gets_a_closer_look(matcher, monkeypatch, far_first):
     assert np.mean(misses(found, H) < 1) > 0.95
 
 
+def test_a_far_view_is_magnified_before_it_is_judged(matcher, monkeypatch):
+    far = skimage.data.moon()[: SIZE[1], : SIZE[0]]
+    far[140:191, 20:84] = cv2.resize(IMAGE0, (64, 51), interpolation=cv2.INTER_AREA)
+    monkeypatch.setattr(search.Search, "_closer", lambda self, found, best: found)
+    found = matcher.match(IMAGE0, far)
+    # Unmagnified, the 48 cells of that view would be the limit.
+    assert np.sum(misses(found, translation(20, 140) @ resize_matrix(SIZE, (64, 51))) < 1) > 200
+
+
+def test_a_thing_that_is_small_in_both_views_gets_a_closer_look(matcher):
+    views = [photo[: SIZE[1], : SIZE[0]] for photo in (skimage.data.moon(), skimage.data.clock())]
+    views[0][80:176, 90:210] = views[1][70:166, 110:230] = cv2.resize(IMAGE0, (120, 96), interpolation=cv2.INTER_AREA)
+    # It covers 180 cells.
+    assert np.sum(misses(matcher.match(*views), translation(20, -10)) < 0.5) > 360
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_what_is_left_of_a_doubted_pair_is_right_and_spread_out(seed):
     rng = np.random.default_rng(seed)
