@@ -1,7 +1,6 @@
 """Changes a network's shape and keeps what it has learned, for training to go on from there.
 
 python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3     deepens a fused network, which computes nearly the same
-python -m train.grow IN OUT --octaves 3                     lets the backbone read smaller copies of the image too
 python -m train.grow IN OUT --no-fine-context               cuts the transformer's map out of the fine fusion
 """
 
@@ -41,12 +40,6 @@ def grow(weights: Weights, blocks: tuple[int, ...], layers: int) -> Weights:
     return unflatten(config, tensors | kept)
 
 
-def with_octaves(weights: Weights, octaves: int) -> Weights:
-    require("", {"a network cannot lose octaves": octaves >= weights.config.octaves})
-    config = dataclasses.replace(weights.config, octaves=octaves)
-    return unflatten(config, flatten(init(jax.random.key(0), config)) | flatten(weights))
-
-
 def without_fine_context(weights: Weights) -> Weights:
     """Coarse matching stays as it is. Refinement has to be trained again."""
     kept = {name: x for name, x in flatten(weights).items() if not name.startswith("params/fine/coarse/")}
@@ -59,14 +52,11 @@ def main() -> None:
     parser.add_argument("output")
     parser.add_argument("--blocks", type=int, nargs=4)
     parser.add_argument("--layers", type=int)
-    parser.add_argument("--octaves", type=int)
     parser.add_argument("--no-fine-context", action="store_true")
     args = parser.parse_args()
     weights = load_weights(args.input)
     if args.blocks or args.layers:
         weights = grow(weights, tuple(args.blocks or weights.config.blocks), args.layers or weights.config.layers)
-    if args.octaves:
-        weights = with_octaves(weights, args.octaves)
     save_weights(without_fine_context(weights) if args.no_fine_context else weights, args.output)
 
 

@@ -1,6 +1,5 @@
 """Pairs of network-sized images to matches: in buckets and batches, on every local device, in order."""
 
-import dataclasses
 import itertools
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -98,13 +97,13 @@ class Engine:
         return next(self.match([Job((image0, image1), None, bucket)], cache))[1]
 
     def coarse_features(self, images: Iterable[Grey], shape: Shape) -> Iterator[Float[np.ndarray, "h w c"]]:
-        """The backbone's last map of each image, without padding. Without octaves too, so that it is never negative."""
+        """The backbone's last map of each image, without padding."""
         team, stream = self._everyone, iter(images)
-        weights = self._on(team)[0]
-        plain = Weights(dataclasses.replace(weights.config, octaves=1), weights.variables)
         while part := list(itertools.islice(stream, team.size)):
             batch = team.join([_padded(image, shape, True) for image in part])
-            maps = np.asarray(team.run(_encode, plain, batch, precision=self._precision)["coarse"], np.float32)
+            maps = np.asarray(
+                team.run(_encode, self._on(team)[0], batch, precision=self._precision)["coarse"], np.float32
+            )
             yield from (x[: len(image) // CELL, : image.shape[1] // CELL] for x, image in zip(maps, part, strict=False))
 
     def _on(self, team: Team) -> Any:

@@ -41,8 +41,6 @@ class ModelConfig:
     blocks: tuple[int, ...] = (1, 2, 4, 14)
     # Remove local brightness and contrast from the image first.
     contrast_norm: bool = False
-    # Not in the paper: the backbone reads the image at this many sizes, each half the last, for the coarse map.
-    octaves: int = field(default=1, kw_only=True)
     # Inference form: one convolution per backbone block and no batch norm anywhere.
     fused: bool = False
 
@@ -108,7 +106,6 @@ class ModelConfig:
             "widths and blocks each need 4 positive numbers": len(self.widths) == len(self.blocks) == 4
             and min(*self.widths, *self.blocks) > 0,
             "fine_widths needs 3 positive numbers": len(self.fine_widths) == 3 and min(self.fine_widths) > 0,
-            "octaves must be 1, 2 or 3": self.octaves in (1, 2, 3),
             "layers and border cannot be negative": min(self.layers, self.border) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
             "align needs mutual matching": self.mutual or not self.align,

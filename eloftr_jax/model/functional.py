@@ -71,9 +71,7 @@ def layer_features(
         capture_intermediates=lambda module, method: method == "__call__" and len(module.path) == 2,
         mutable="intermediates",
     )
-    calls = traverse_util.flatten_dict(found["intermediates"])
-    # With octaves, the backbone runs several times for each image, first at its own size.
-    return {"/".join(path[:2]): (maps[0], maps[len(maps) // 2]) for path, maps in calls.items()}
+    return {"/".join(path[:2]): maps for path, maps in traverse_util.flatten_dict(found["intermediates"]).items()}
 
 
 @partial(jax.jit, static_argnames=("variant", "precision"))

@@ -15,7 +15,6 @@ from eloftr_jax.model.backbone import Backbone, RepVGGBlock
 from eloftr_jax.model.config import CELL, SIZE_STEP, Ablation, Mode, ModelConfig
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.fine import FineFusion
-from eloftr_jax.model.octaves import Octaves
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.normalize import unit
 from eloftr_jax.ops.padding import Extent
@@ -33,7 +32,6 @@ class EfficientLoFTR(nn.Module):
         block = ablations.ResNetBlock if ablation.backbone == "resnet" else RepVGGBlock
         layer = ablations.LoftrAttention if ablation.transformer == "loftr" else ablations.AblatedAttention
         self.backbone = Backbone(self.config, self.mode, block)
-        self.octaves = Octaves(self.config)
         self.transformer = Transformer(self.config, self.mode, AggregatedAttention if ablation == Ablation() else layer)
         self.fine = FineFusion(self.config, self.mode)
 
@@ -52,7 +50,7 @@ class EfficientLoFTR(nn.Module):
             raise InputError(f"images must be (batch, height, width) with sides in steps of 32, not {image.shape}")
         if not jnp.issubdtype(image.dtype, jnp.floating):
             raise InputError(f"images must be floats in [0, 1], not {image.dtype}")
-        return self.octaves(self.backbone, image, size)
+        return self.backbone(image, size)
 
     def describe(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
         return self.fuse_fine(*self.transform(pyramid0, pyramid1))

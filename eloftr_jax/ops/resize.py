@@ -1,4 +1,4 @@
-"""Bilinear resizing, clamped at the image's edge, not the bucket's. Centres lie at half pixels unless stated."""
+"""Bilinear upsampling with half-pixel centres, clamped at the image's edge, not the bucket's."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -35,28 +35,6 @@ def by_matrices(x: Float[Array, "b h w c"], extent: Extent, factor: int) -> Floa
         length = jnp.asarray(n) if extent is None else extent[:, axis - 1, None, None]
         return bilinear_weights(jnp.arange(n * factor)[:, None], jnp.arange(n), length, factor)
 
-    return _resampled(x, matrix(1), matrix(2))
-
-
-def undo_stride(x: Float[Array, "b h w c"], extent: Extent) -> Float[Array, "b 2*h 2*w c"]:
-    """Index i goes to 2i, where a strided convolution read it. Beyond `extent`, the edge repeats."""
-
-    def matrix(axis: int) -> Float[Array, "*b target source"]:
-        n = x.shape[axis]
-        last = n - 1 if extent is None else extent[:, axis - 1, None, None] - 1
-        return jnp.maximum(1 - jnp.abs(jnp.minimum(jnp.arange(2 * n)[:, None] / 2, last) - jnp.arange(n)), 0)
-
-    return _resampled(x, matrix(1), matrix(2))
-
-
-def halve(image: Float[Array, "b h w"]) -> Float[Array, "b h/2 w/2"]:
-    rows = image.reshape(len(image), -1, 2, image.shape[2]).mean(axis=2)
-    return rows.reshape(*rows.shape[:2], -1, 2).mean(axis=3)
-
-
-def _resampled(
-    x: Float[Array, "b h w c"], rows: Float[Array, "*b y h"], columns: Float[Array, "*b x w"]
-) -> Float[Array, "b y x c"]:
-    """Two products, mostly with zeros, are still the quickest way on an accelerator, forwards and backwards."""
-    b = "b" if rows.ndim == 3 else ""
-    return mix(f"bhwc,{b}th->btwc", mix(f"bhwc,{b}tw->bhtc", x, columns), rows)
+    # Two products, mostly with zeros, are still the quickest way on an accelerator, forwards and backwards.
+    b = "" if extent is None else "b"
+    return mix(f"bhwc,{b}th->btwc", mix(f"bhwc,{b}tw->bhtc", x, matrix(2)), matrix(1))

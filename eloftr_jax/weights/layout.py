@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 def layout(config: ModelConfig, backbone_fused: bool | None = None) -> list[Entry]:
     """`backbone_fused` is for the authors' inference form, which keeps the fine fusion's batch norm."""
     backbone = _backbone(config, config.fused if backbone_fused is None else backbone_fused)
-    return [*backbone, *_octaves(config), *_transformer(config), *_fine(config)]
+    return [*backbone, *_transformer(config), *_fine(config)]
 
 
 def tensor_shapes(config: ModelConfig) -> dict[str, tuple[int, ...]]:
@@ -96,11 +96,6 @@ def _backbone(config: ModelConfig, fused: bool) -> Iterator[Entry]:
                 if inputs == width and (index > 0 or STRIDES[stage] == 1):
                     yield from _norm(f"{ours}/skip_norm", f"{theirs}.rbr_identity", width)
             inputs = width
-
-
-def _octaves(config: ModelConfig) -> Iterator[Entry]:
-    for index in range(1, config.octaves):
-        yield _conv(f"octaves/merge{index}", f"octaves.merge{index}", 1, config.widths[-1], config.widths[-1])
 
 
 def _transformer(config: ModelConfig) -> Iterator[Entry]:

@@ -1,11 +1,10 @@
 import jax
 import numpy as np
 import pytest
-import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax.ops.resize import undo_stride, upsample
+from eloftr_jax.ops.resize import upsample
 from eloftr_jax.ops.windows import cut_windows
 
 MAP = np.random.default_rng(0).standard_normal((1, 12, 16, 3), np.float32)
@@ -25,14 +24,6 @@ def test_upsampling_clamps_at_the_image_and_zeroes_the_padding(factor, rows, col
     expected = np.zeros((12 * factor, 16 * factor, 3))
     expected[: rows * factor, : columns * factor] = plain_upsample(MAP[0, :rows, :columns], factor)
     np.testing.assert_allclose(upsample(MAP, np.array([[rows, columns]]), factor=factor)[0], expected, atol=1e-5)
-
-
-@given(rows=st.integers(1, 12), columns=st.integers(1, 16))
-def test_undoing_a_stride_puts_samples_where_they_were_read_and_repeats_the_edge(rows, columns):
-    y, x = np.mgrid[:24, :32] / 2
-    where = np.minimum(y, rows - 1), np.minimum(x, columns - 1)
-    expected = scipy.ndimage.map_coordinates(MAP[0, ..., 0], where, order=1)
-    np.testing.assert_allclose(undo_stride(MAP, np.array([[rows, columns]]))[0, ..., 0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(("start", "side"), [(0, 8), (-1, 10), (-3, 8), (-4, 10)])
