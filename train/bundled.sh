@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the bundled model, in nine runs. Run it again to resume.
+# Trains the bundled model, in ten runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
 # DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
 # gets the first three runs, which need no real views.
@@ -82,4 +82,7 @@ run 9_buildings init=8_fine/weights.safetensors
 # The thresholds were chosen on the sites that are held out. `python -m train.calibrate` sweeps the coarse ones.
 eloftr convert 9_buildings/weights.safetensors network.safetensors --threshold 0.02 --opt-threshold 11 \
     --pixel-temperature 0.6 --pixel-threshold 0.1 --relative-pixel-threshold 0.85 --sparse-share 0.08
-eloftr convert network.safetensors bundled.safetensors --align --align-fallback --search --threshold 0.3 --half
+eloftr convert network.safetensors 9_half.safetensors --align --align-fallback --search --threshold 0.3 --half
+PYTHONPATH=$repository python -m train.grow 9_half.safetensors 9_consensus.safetensors --consensus 1 2 4 3 2 1
+run 10_consensus init=9_consensus.safetensors
+eloftr convert 10_consensus/weights.safetensors bundled.safetensors --half

@@ -2,6 +2,7 @@
 
 python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3     deepens a fused network, which computes nearly the same
 python -m train.grow IN OUT --no-fine-context               cuts the transformer's map out of the fine fusion
+python -m train.grow IN OUT --consensus 1 3 5 3 2 1         adds an untrained consensus stage with these spacings
 """
 
 import argparse
@@ -46,6 +47,12 @@ def without_fine_context(weights: Weights) -> Weights:
     return unflatten(dataclasses.replace(weights.config, fine_context=False), kept)
 
 
+def with_consensus(weights: Weights, spacings: tuple[int, ...]) -> Weights:
+    require("", {"the network has a consensus stage already": not weights.config.consensus})
+    config = dataclasses.replace(weights.config, consensus=spacings)
+    return unflatten(config, flatten(init(jax.random.key(0), config)) | flatten(weights))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input")
@@ -53,10 +60,13 @@ def main() -> None:
     parser.add_argument("--blocks", type=int, nargs=4)
     parser.add_argument("--layers", type=int)
     parser.add_argument("--no-fine-context", action="store_true")
+    parser.add_argument("--consensus", type=int, nargs="+")
     args = parser.parse_args()
     weights = load_weights(args.input)
     if args.blocks or args.layers:
         weights = grow(weights, tuple(args.blocks or weights.config.blocks), args.layers or weights.config.layers)
+    if args.consensus:
+        weights = with_consensus(weights, tuple(args.consensus))
     save_weights(without_fine_context(weights) if args.no_fine_context else weights, args.output)
 
 

@@ -16,6 +16,7 @@ from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights, encode, match
 from eloftr_jax.model.matching import align, match_cells, refine_matches
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.model.two_way import match_both_ways
 from eloftr_jax.ops import compiler
 
 
@@ -54,12 +55,16 @@ def time_stages(
     x = measure("Feature backbone", lambda w, pair: [encode(w, x, precision=precision) for x in pair], weights, images)
     x = measure("Coarse feature transformation", network("transform"), weights, x)
     x = measure("Fine feature fusion", network("fuse_fine"), weights, x)
-    cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
-    found = measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
+    if config.takes_consensus(variant):
+        stage = partial(match_both_ways, config, threshold=None)
+        measure("Matching, refinement and consensus", stage, weights.variables["params"], *x)
+    else:
+        cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
+        timings[2:4] = timings[3], timings[2]  # The paper's order.
+        found = measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
     if config.align:
         measure("Alignment", partial(align, config, threshold=config.align_threshold), *x, found)
     found = measure("All, as one program", partial(match, variant=variant, precision=precision), weights, *images)
-    timings[2:4] = timings[3], timings[2]  # The paper's order.
     return timings, float(found.valid.sum() / batch)
 
 

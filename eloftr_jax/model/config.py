@@ -90,6 +90,11 @@ class ModelConfig:
     subpixel_temperature: float = 10.0
     # The authors read stage 2's 3x3 one pixel up and left of the match. Their weights need that.
     off_centre_subpixel: bool = True
+    # Not in the paper: without alignment, the full variant takes every cell's best match through learned rounds of
+    # consensus. Each number is a round, and the spacing in cells of the neighbours that it reads.
+    consensus: tuple[int, ...] = field(default=(), kw_only=True)
+    # That stage has its own confidence too, and this threshold on it replaces the dual softmax's.
+    consensus_threshold: float = field(default=0.3, kw_only=True)
     # Not in the paper: align every mutual match's patches, under the affine map that its neighbours agree on.
     align: bool = False
     # That stage has its own confidence, in [0, 1), and this threshold on it replaces the other two.
@@ -109,6 +114,7 @@ class ModelConfig:
             "layers and border cannot be negative": min(self.layers, self.border) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
             "align needs mutual matching": self.mutual or not self.align,
+            "consensus needs positive spacings": all(spacing > 0 for spacing in self.consensus),
             "sparse_share must be in [0, 1]": 0 <= self.sparse_share <= 1,
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),
             "position_size must be positive": self.position_size is None or self.position_size > 0,
@@ -126,6 +132,9 @@ class ModelConfig:
             raise InputError(f'variant must be "full" or "opt", not {variant!r}')
         return variant if self.ablation.dual_softmax else "opt"
 
+    def takes_consensus(self, variant: Variant) -> bool:
+        return bool(self.consensus) and self.mutual and not self.align and self.effective(variant) == "full"
+
     def with_threshold(self, variant: Variant, threshold: float | None) -> "ModelConfig":
         changes: dict[str, Any] = {} if threshold is None else {self._threshold_field(variant): threshold}
         return replace(self, **changes)
@@ -134,6 +143,8 @@ class ModelConfig:
         return getattr(self, self._threshold_field(variant))
 
     def _threshold_field(self, variant: Variant) -> str:
+        if self.takes_consensus(variant):
+            return "consensus_threshold"
         own = "threshold" if self.effective(variant) == "full" else "opt_threshold"
         return "align_threshold" if self.align else own
 

@@ -14,6 +14,7 @@ from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.matching import PaddedMatches, match_descriptors
 from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.model.refine import cell_points
+from eloftr_jax.model.two_way import match_both_ways
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import features_in
 
@@ -87,6 +88,8 @@ def match_encoded(
     """`match`, for images that `encode` has seen already."""
     d0, d1 = describe(weights, pyramid0, pyramid1, precision=precision)
     with features_in(precision):
+        if weights.config.takes_consensus(variant):
+            return match_both_ways(weights.config, weights.variables["params"], d0, d1, threshold)
         return match_descriptors(weights.config, d0, d1, variant, threshold)
 
 

@@ -61,11 +61,18 @@ def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells:
     found = PaddedMatches(points0, points1, confidence, valid)
     if config.align or not (config.pixel_threshold or config.relative_pixel_threshold):
         return found
+    return only(found, sharp_enough(config, d0, valid, peak))
+
+
+def sharp_enough(
+    config: ModelConfig, d0: Descriptors, valid: Bool[Array, "b n"], peak: Float[Array, "b n"]
+) -> Bool[Array, "b n"]:
+    """Which matches stage 1's thresholds let through. `peak` is the log of its confidence."""
     peak = jnp.where(valid, jnp.exp(peak), 0)
     typical = jnp.square(peak).sum(axis=1, keepdims=True) / (peak.sum(axis=1, keepdims=True) + 1e-12)
     sharp = peak > jnp.maximum(config.pixel_threshold, config.relative_pixel_threshold * typical)
     real = jnp.prod(padding.known(padding.shrink(d0.size, CELL), d0.coarse.shape), axis=1, keepdims=True)
-    return _only(found, sharp | (sharp.sum(axis=1, keepdims=True) < config.sparse_share * real))
+    return sharp | (sharp.sum(axis=1, keepdims=True) < config.sparse_share * real)
 
 
 def align(
@@ -76,10 +83,10 @@ def align(
     sizes = padding.known(d0.size, d0.image.shape), padding.known(d1.size, d1.image.shape)
     points = jnp.concatenate([found.keypoints0, found.keypoints1], axis=-1)
     points1, confidence = align_matches((d0.image, d1.image), sizes, points, found.valid, config.align_fallback)
-    return _only(PaddedMatches(found.keypoints0, points1, confidence, found.valid), confidence > threshold)
+    return only(PaddedMatches(found.keypoints0, points1, confidence, found.valid), confidence > threshold)
 
 
-def _only(found: PaddedMatches, wanted: Bool[Array, "b n"]) -> PaddedMatches:
+def only(found: PaddedMatches, wanted: Bool[Array, "b n"]) -> PaddedMatches:
     kept = found.valid & wanted
     order = selected_first(kept)
     points0, points1 = (take(jnp.where(kept[..., None], p, 0), order) for p in (found.keypoints0, found.keypoints1))

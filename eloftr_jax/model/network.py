@@ -12,7 +12,9 @@ from eloftr_jax.errors import InputError
 from eloftr_jax.model import ablations
 from eloftr_jax.model.attention import AggregatedAttention, Transformer
 from eloftr_jax.model.backbone import Backbone, RepVGGBlock
+from eloftr_jax.model.candidates import best_candidates
 from eloftr_jax.model.config import CELL, SIZE_STEP, Ablation, Mode, ModelConfig
+from eloftr_jax.model.consensus import Consensus
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.fine import FineFusion
 from eloftr_jax.ops import padding
@@ -34,6 +36,7 @@ class EfficientLoFTR(nn.Module):
         self.backbone = Backbone(self.config, self.mode, block)
         self.transformer = Transformer(self.config, self.mode, AggregatedAttention if ablation == Ablation() else layer)
         self.fine = FineFusion(self.config, self.mode)
+        self.consensus = Consensus(self.config)
 
     def __call__(
         self,
@@ -42,7 +45,10 @@ class EfficientLoFTR(nn.Module):
         size0: Extent = None,
         size1: Extent = None,
     ) -> tuple[Descriptors, Descriptors]:
-        return self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
+        d0, d1 = self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
+        if self.config.consensus and self.is_initializing():
+            self.consensus(best_candidates(self.config, d0, d1), None)
+        return d0, d1
 
     def encode(self, image: Float[Array, "b h w"], size: Extent = None) -> Pyramid:
         """`image` is grey, in [0, 1]. `size` is the (height, width) of what is not padding."""

@@ -28,6 +28,8 @@ class LossConfig:
     # Not in the paper: -log of the chance that the one pair of pixels which stage 1 picks is right. The other losses
     # pass over the pixels whose partner lies outside the other window, and those get picked too.
     pick_weight: float = field(default=0.0, kw_only=True)
+    # Trains `model.consensus`, and nothing before it. At 0 that stage is frozen.
+    consensus_weight: float = field(default=0.0, kw_only=True)
     # The fine stages train on this share of a pair's real cells: predicted matches, then true ones.
     window_share: float = 0.3
     min_true_windows: int = 200
@@ -121,3 +123,8 @@ class TrainConfig:
         rules["steps must be positive"] = self.steps is None or self.steps > 0
         rules["seed must be in [0, 2^31)"] = 0 <= self.seed < 2**31
         require("", rules)
+
+    @property
+    def all_frozen(self) -> tuple[str, ...]:
+        """Weight decay would erode a stage that no loss reaches."""
+        return self.frozen if self.loss.consensus_weight else (*self.frozen, "consensus")

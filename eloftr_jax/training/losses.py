@@ -1,6 +1,7 @@
 """The coarse loss and the two fine ones."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from eloftr_jax.ops.precision import features_in
 from eloftr_jax.ops.scores import Scores
 from eloftr_jax.ops.windows import log_dual_softmax
 from eloftr_jax.training.config import LossConfig
+from eloftr_jax.training.consensus_loss import consensus_loss
 from eloftr_jax.training.supervision import (
     Truth,
     Warp,
@@ -49,24 +51,32 @@ def loss(
         model = EfficientLoFTR(weights.config, mode)
         (d0, d1), updated = model.apply(weights.variables, *images, *sizes, mutable=["batch_stats"])
         metrics = _descriptor_losses(weights.config, config, d0, d1, batch, mode)
+        if config.consensus_weight:
+            metrics["consensus"] = consensus_loss(weights, d0, d1, batch, partial(_mean, mode))
     total = (
         config.coarse_weight * metrics["coarse"]
         + config.pixel_weight * metrics["pixel"]
         + config.subpixel_weight * metrics["subpixel"]
         + config.false_match_weight * metrics["false_match"]
         + config.pick_weight * metrics.get("pick", 0)
+        + config.consensus_weight * metrics.get("consensus", 0)
     )
     return total, ({"loss": total, **metrics}, Weights(weights.config, {**weights.variables, **updated}))
+
+
+def _mean(
+    mode: Mode, values: Float[Array, "..."], weight: Array, among: Bool[Array, "..."] | None = None
+) -> Float[Array, ""]:
+    count = (weight if among is None else among).sum().astype(values.dtype)
+    devices = jax.lax.axis_size(mode.axis_name) if mode.axis_name else 1
+    count = jax.lax.psum(count, mode.axis_name) if mode.axis_name else count
+    return jnp.where(weight > 0, weight * values, 0).sum() * devices / jnp.maximum(count, 1)
 
 
 def _descriptor_losses(
     model: ModelConfig, config: LossConfig, d0: Descriptors, d1: Descriptors, batch: Pair, mode: Mode
 ) -> Metrics:
-    def mean(values: Float[Array, "..."], weight: Array, among: Bool[Array, "..."] | None = None) -> Float[Array, ""]:
-        count = (weight if among is None else among).sum().astype(values.dtype)
-        devices = jax.lax.axis_size(mode.axis_name) if mode.axis_name else 1
-        count = jax.lax.psum(count, mode.axis_name) if mode.axis_name else count
-        return jnp.where(weight > 0, weight * values, 0).sum() * devices / jnp.maximum(count, 1)
+    mean = partial(_mean, mode)
 
     # 1. Coarse: only the true entries of the dual softmax are ever formed.
     cells = jax.vmap(coarse_truth)(batch)

@@ -135,5 +135,7 @@ def _check_frozen(config: TrainConfig, weights: Weights) -> None:
         if not any(name.startswith(start) for name in names):
             parts = ", ".join(sorted({"/".join(name.split("/")[:2]) for name in names}))
             raise InputError(f"frozen: no parameter's name starts with {start!r}; the network has {parts}")
-    if all(name.startswith(config.frozen) for name in names):
+    if all(name.startswith(config.all_frozen) for name in names):
         raise InputError("frozen: it leaves nothing to train")
+    if config.loss.consensus_weight and not weights.config.consensus:
+        raise InputError("loss.consensus_weight: the network has no such stage; `model.consensus` gives it one")

@@ -46,7 +46,7 @@ def train_step(
 
     def thawed(new: Any, otherwise: Any) -> Any:
         return jax.tree.map_with_path(
-            lambda path, x, y: y if parameter_name(path).startswith(config.frozen) else x, new, otherwise
+            lambda path, x, y: y if parameter_name(path).startswith(config.all_frozen) else x, new, otherwise
         )
 
     def part_loss(learned: Any, variables: Any, part: Pair) -> tuple[Array, tuple[Metrics, Weights]]:

@@ -10,6 +10,7 @@ from flax import traverse_util
 from eloftr_jax.errors import InputError
 from eloftr_jax.model.backbone import STRIDES
 from eloftr_jax.model.config import Ablation, ModelConfig
+from eloftr_jax.model.consensus import WIDTH
 from eloftr_jax.model.functional import Weights, init
 
 Tensors = dict[str, np.ndarray]
@@ -31,7 +32,7 @@ def layout(config: ModelConfig, backbone_fused: bool | None = None) -> list[Entr
 def tensor_shapes(config: ModelConfig) -> dict[str, tuple[int, ...]]:
     """Ablations have no PyTorch names, so their network is traced, which takes a second or two."""
     if config.ablation == Ablation():
-        return {entry.name: entry.shape for entry in layout(config)}
+        return {entry.name: entry.shape for entry in layout(config)} | dict(_consensus(config))
     variables = jax.eval_shape(lambda: init(jax.random.key(0), config)).variables
     return {name: x.shape for name, x in traverse_util.flatten_dict(variables, sep="/").items()}
 
@@ -124,3 +125,12 @@ def _fine(config: ModelConfig) -> Iterator[Entry]:
         else:
             yield from _norm(f"{ours}/conv_norm", f"{theirs}2.1", width)
         yield _conv(f"{ours}/output", f"{theirs}2.3", 3, width, outputs)
+
+
+def _consensus(config: ModelConfig) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Our names and shapes only: the authors have no such stage."""
+    of_round = {"dials": (WIDTH, 5), "cues": (9, WIDTH), "conv": (3, 3, WIDTH, WIDTH), "verdict": (2 * WIDTH, 2)}
+    kernels = {f"round{i}/{name}": shape for i in range(len(config.consensus)) for name, shape in of_round.items()}
+    for name, shape in (kernels | {"cues": (8, WIDTH)} if kernels else {}).items():
+        yield f"params/consensus/{name}/kernel", shape
+        yield f"params/consensus/{name}/bias", shape[-1:]

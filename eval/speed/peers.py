@@ -14,6 +14,7 @@ from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import agreement
 from eloftr_jax.model.config import ModelConfig
+from eloftr_jax.weights.load import load_weights
 from eval.speed import rivals
 from eval.speed.timing import turn_about
 
@@ -30,6 +31,9 @@ def main() -> None:
     weights = None if args.bundled else seeded_weights(ModelConfig())
     field: dict[str, rivals.Rival] = {"eloftr-jax": Matcher(weights, max_size=max(args.size), search=False).match}
     if weights is None:
+        bare = load_weights(align=False, consensus=False)
+        field["with consensus, not alignment"] = Matcher(max_size=max(args.size), search=False, align=False).match
+        field["with neither"] = Matcher(bare, max_size=max(args.size), search=False).match
         field |= {"XFeat + LighterGlue": rivals.xfeat(lighterglue=True), "XFeat": rivals.xfeat(lighterglue=False)}
     else:
         field |= {name: rivals.SAME_NETWORK[name](weights, args.size) for name in args.peers}

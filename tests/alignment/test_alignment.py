@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax import InputError, Matcher, ModelConfig, functional
+from eloftr_jax import InputError, Matcher, ModelConfig, functional, load_weights
 from eloftr_jax.alignment.stage import align_matches
 from eloftr_jax.ops.geometry import transform, translation, turn
 from eloftr_jax.ops.neighbours import fit_affine, match_grid
@@ -104,7 +104,8 @@ def test_derivatives_agree_with_finite_differences():
 def test_it_gives_the_bundled_model_more_and_better_matches():
     H = about_the_centre(20, 1.4, 0.9)
     with_it, without = (
-        m.match(IMAGE, np.clip(warped(H), 0, 1)) for m in (Matcher(search=False), Matcher(align=False, search=False))
+        Matcher(load_weights(align=align, consensus=False), search=False).match(IMAGE, np.clip(warped(H), 0, 1))
+        for align in (True, False)
     )
     better, worse = (np.linalg.norm(transform(H, m.keypoints0) - m.keypoints1, axis=1) for m in (with_it, without))
     assert np.sum(better < 1) > np.sum(worse < 1) > 50

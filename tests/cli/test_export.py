@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 
-from eloftr_jax import save_weights
+from eloftr_jax import Matcher, save_weights
 from eloftr_jax.matches import Matches, agreement
 from tests.helpers import finish, grey_pair, start
 
@@ -105,3 +105,13 @@ def test_the_benchmark_reports_every_stage(tmp_path, cli, tiny_weights):
     assert results["training"]["ms_per_step"] > 0 < results["training"]["loss"]
     assert results["versions"]["jax"]
     assert "JAX finds only cpu" in cli("benchmark", "--backend", "tpu", code=1)
+
+
+def test_consensus_exports_to_onnx(tmp_path):
+    runtime, names = pytest.importorskip("onnxruntime"), ("keypoints0", "keypoints1", "confidence", "valid")
+    pytest.importorskip("jax2onnx")
+    finish(start("export", "--size", "320x256", "--no-align", "-o", tmp_path / "model.onnx"))
+    session = runtime.InferenceSession(tmp_path / "model.onnx", providers=["CPUExecutionProvider"])
+    *found, valid = (x[0] for x in session.run(names, {"image0": IMAGE0[None], "image1": IMAGE1[None]}))
+    assert valid.sum() > 300
+    assert agreement(Matches(*found)[valid], Matcher(align=False, search=False).match(IMAGE0, IMAGE1)) >= 0.99

@@ -70,7 +70,9 @@ def test_without_mutual_matching_every_confident_entry_is_kept():
 
 
 @pytest.mark.parametrize("limit", [{"pixel_threshold": 0.3}, {"relative_pixel_threshold": 0.8}], ids=str)
-def test_stage_one_drops_the_matches_that_it_doubts(bundled, limit):
+def test_stage_one_drops_the_matches_that_it_doubts(limit):
+    bundled = load_weights(consensus=False)
+
     def points(**changes):
         settings = {"align": False, "pixel_threshold": 0.0, "relative_pixel_threshold": 0.0, "sparse_share": 0.0}
         weights = bundled.replace(config=dataclasses.replace(bundled.config, **settings | changes))
@@ -83,7 +85,7 @@ def test_stage_one_drops_the_matches_that_it_doubts(bundled, limit):
 
 
 def test_stage_one_spares_a_pair_that_it_would_leave_sparse_whatever_its_padding():
-    weights, size = load_weights(align=False), np.array([IMAGE0.shape])
+    weights, size = load_weights(align=False, consensus=False), np.array([IMAGE0.shape])
     images = [np.pad(image, ((0, 64), (0, 64)))[None] for image in (IMAGE0, IMAGE1)]
 
     def share_matched(sparse_share):
@@ -96,8 +98,9 @@ def test_stage_one_spares_a_pair_that_it_would_leave_sparse_whatever_its_padding
 
 
 @pytest.mark.parametrize("name", ["gravel", "camera", "astronaut"])
-def test_the_network_alone_follows_every_shift_within_a_cell(name):
-    weights, photo = load_weights(align=False), getattr(skimage.data, name)()
+@pytest.mark.parametrize("consensus", [True, False])
+def test_the_network_alone_follows_every_shift_within_a_cell(name, consensus):
+    weights, photo = load_weights(align=False, consensus=consensus), getattr(skimage.data, name)()
     photo = (photo if photo.ndim == 2 else cv2.cvtColor(photo, cv2.COLOR_RGB2GRAY)) / np.float32(255)
     height, width = IMAGE0.shape
     for shift in itertools.product(range(8), repeat=2):

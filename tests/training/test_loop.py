@@ -153,6 +153,7 @@ def test_a_changed_model_is_refused_and_a_finished_run_is_left_alone(tmp_path, c
     assert "not a multiple of 2 devices" in cli(*command(workdir, "batch_size=3"), code=1)
     assert "no parameter's name starts with 'neck'" in cli(*command(workdir, "frozen=[neck]"), code=1)
     assert "nothing to train" in cli(*command(tmp_path / "new", "frozen=[backbone, fine]"), code=1)
+    assert "has no such stage" in cli(*command(workdir, "loss.consensus_weight=1"), code=1)
     assert not len(losses(cli(*command(workdir))))
     assert (workdir / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
 

@@ -20,6 +20,7 @@ from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import TINY, window_features
 from tests.scenery import small_pair
+from train.grow import with_consensus
 
 SGD = optax.sgd(1.0)
 CONFIG = TrainConfig(model=TINY, loss=LossConfig(min_true_windows=10, false_match_weight=1))
@@ -87,6 +88,22 @@ def test_frozen_parameters_escape_weight_decay_too_and_the_rest_move_as_before(t
         for w, share in ((after, 0.5), (unfrozen, 1))
     ]
     assert distance(*steps) < 1e-3
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_the_consensus_stage_moves_only_under_its_own_loss_which_moves_nothing_else(tiny_weights, batch, weight):
+    weights = with_consensus(tiny_weights, (1, 2))
+    loss = LossConfig(coarse_weight=0, pixel_weight=0, subpixel_weight=0, consensus_weight=weight)
+    # Without the loss, decay is all that could move it.
+    optimizer = optax.chain(optax.add_decayed_weights(1 - weight), optax.sgd(0.01))
+    step = functools.partial(train_step, config=dataclasses.replace(CONFIG, loss=loss), optimizer=optimizer)
+    step, parts = jax.jit(jax.vmap(step, axis_name=AXIS)), jax.tree.map(lambda x: x[None, None], batch)
+    state, first = step(jax.tree.map(lambda x: x[None], new_state(weights, optimizer)), parts)
+    state, second = step(state, parts)
+    before, after = flatten(weights), flatten(jax.tree.map(lambda x: x[0], state.weights))
+    moved = {n.split("/")[1] for n in before if n.startswith("params") and not np.array_equal(before[n], after[n])}
+    assert moved == ({"consensus"} if weight else {"backbone", "transformer", "fine"})
+    assert not weight or second["consensus"] < first["consensus"]
 
 
 @pytest.mark.parametrize("fault", ["no overlap", "no depth", "infinite pose", "nan pose"])

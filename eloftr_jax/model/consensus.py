@@ -1,0 +1,107 @@
+"""Consensus: a small network that judges every cell's best match by its neighbours', and nudges it towards them.
+
+It sees positions and scores but no image, so what it learns from synthetic pairs holds for real ones.
+"""
+
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from eloftr_jax.model.candidates import Candidates
+from eloftr_jax.model.config import CELL, ModelConfig
+from eloftr_jax.model.layers import Conv3x3
+from eloftr_jax.ops import padding
+from eloftr_jax.ops.local_fit import Field, Map, Trust, refit
+from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.precision import EXACT
+
+WIDTH = 16
+# A match moves this many pixels at most. One that was merely interpolated would outvote true parallax.
+_REACH = 1.5
+_QUIET = nn.initializers.normal(0.01)
+
+State = Float[Array, "b h w c"]
+
+
+class Verdict(NamedTuple):
+    points1: Float[Array, "b h w 2"]
+    logit: Float[Array, "b h w"]  # of the confidence
+
+
+class Round(nn.Module):
+    """The state says how far to trust each match. A fit to the trusted ones then updates the field, and the state."""
+
+    index: int
+    spacing: int
+
+    @nn.compact
+    def __call__(self, state: State, field: Field, given: Candidates, extent: Extent) -> tuple[State, Field, Verdict]:
+        dials = nn.Dense(5, kernel_init=_QUIET, precision=EXACT, name="dials")(state)
+        replace, weight, *factors = jnp.unstack(dials, axis=-1)
+        tolerance, growth, decay = (jnp.exp(4 * jnp.tanh(factor / 4)) for factor in factors)
+        # Early rounds are lenient, since the maps start at zero. A map that magnifies also magnifies the misses.
+        stretch = jax.lax.stop_gradient(0.5 + jnp.minimum(sum(entry**2 for entry in field[2:]) / 4, 8))
+        tolerance *= stretch * max(2 * 0.4**self.index, 0.1)
+        growth *= stretch * max(2 * 0.1**self.index, 0.01)
+
+        # A cell can offer its last fit in place of its own match, which carries a consensus across gaps.
+        share, (miss_u, miss_v) = 1 - nn.sigmoid(replace - 2), _miss(field, given)
+        weight = nn.sigmoid(2 * weight) * padding.inside(extent, state.shape)
+        offer = field.u + share * miss_u, field.v + share * miss_v
+        fitted, quality = refit(field, *offer, weight, Trust(tolerance, growth, 0.1 * decay), self.spacing)
+
+        (u, v, a, b, c, d), miss = fitted, _miss(fitted, given)
+        cues = [
+            jnp.log(quality.support) / 4,
+            2 * quality.agreement,
+            jnp.log(quality.spread) / 4,
+            jnp.log1p(quality.lean),
+            _log_length(u - field.u, v - field.v),
+            _log_length(*miss),
+            2 / (1 + CELL**2 * (miss[0] ** 2 + miss[1] ** 2)),
+            2 * _log_length(a + d, c - b),  # The map's turn and zoom,
+            2 * _log_length(a - d, b + c),  # and its shear.
+        ]
+        mixed = state + nn.Dense(WIDTH, precision=EXACT, name="cues")(jnp.stack(cues, axis=-1))
+        mixed = padding.clear(nn.relu(mixed), extent)
+        state += 0.5 * Conv3x3(WIDTH, use_bias=True, name="conv")(mixed, extent, slope=0.0)
+
+        output = nn.Dense(2, kernel_init=_QUIET, precision=EXACT, name="verdict")(jnp.concatenate([state, mixed], -1))
+        away = CELL * jnp.stack(miss, axis=-1)
+        away *= jax.lax.rsqrt(1 + jnp.square(away / _REACH).sum(axis=-1, keepdims=True))
+        points1 = given.points1 - nn.sigmoid(1 - output[..., :1]) * away
+        return state, fitted, Verdict(points1, output[..., 1])
+
+
+class Consensus(nn.Module):
+    config: ModelConfig
+
+    @nn.compact
+    def __call__(self, given: Candidates, extent: Extent) -> list[Verdict]:
+        """Every round's verdict, for training. The last one counts. `extent` is in cells."""
+        state = nn.relu(nn.Dense(WIDTH, precision=EXACT, name="cues")(given.cues))
+        u, v = jnp.unstack(given.points1 / CELL, axis=-1)
+        field, verdicts = Field(u, v, *4 * [jnp.zeros_like(u)]), []
+        for index, spacing in enumerate(self.config.consensus):
+            state, field, verdict = Round(index, spacing, name=f"round{index}")(state, field, given, extent)
+            verdicts.append(verdict)
+        return verdicts
+
+
+def judge(config: ModelConfig, params: Any, given: Candidates, extent: Extent) -> list[Verdict]:
+    """`Consensus`, under the whole network's `params`."""
+    return Consensus(config).apply({"params": params["consensus"]}, given, extent)  # type: ignore[return-value]
+
+
+def _miss(field: Field, given: Candidates) -> tuple[Map, Map]:
+    """From where the field puts each cell's point 0 to its own point 1, in cells."""
+    to_u, to_v = field.moved(*jnp.unstack(given.offset0 / CELL, axis=-1))
+    u, v = jnp.unstack(given.points1 / CELL, axis=-1)
+    return u - field.u - to_u, v - field.v - to_v
+
+
+def _log_length(x: Map, y: Map) -> Map:
+    return jnp.log(x * x + y * y + 1e-3) / 4
