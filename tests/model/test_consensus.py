@@ -105,6 +105,20 @@ def test_padding_and_batch_mates_change_nothing(weights):
     np.testing.assert_allclose(padded.confidence, alone.confidence, atol=1e-3)
 
 
+def test_gradients_reach_both_images_and_not_their_padding_under_vmap(weights):
+    images = np.stack([np.pad(image[:96, :128], ((0, 32), (0, 0))) for image in (IMAGE0, IMAGE1)])[None, :, None]
+    size = np.array([[96, 128]])
+
+    def total(pair):
+        found = functional.match(weights, *pair, size, size)
+        return found.confidence.sum() + (found.keypoints1 - found.keypoints0).sum()
+
+    gradient = np.asarray(jax.jit(jax.vmap(jax.grad(total)))(images))[0, :, 0]
+    assert np.isfinite(gradient).all()
+    assert gradient[:, :96].any(axis=(1, 2)).all()
+    assert not gradient[:, 96:].any()
+
+
 def test_bfloat16_features_leave_the_stage_in_float32(weights):
     fast = match(weights, IMAGE0, IMAGE1, precision="bfloat16")
     assert fast.keypoints1.dtype == fast.confidence.dtype == np.float32
