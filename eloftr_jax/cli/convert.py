@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--align-fallback", action=argparse.BooleanOptionalAction, help="keep supported matches where alignment fails"
     )
-    parser.add_argument("--no-consensus", action="store_true", help="leave out the consensus stage, if there is one")
+    parser.add_argument("--no-consensus", action="store_true", help="leave out the consensus stage, and polish with it")
+    parser.add_argument("--no-polish", action="store_true", help="leave out the polish stage, if there is one")
     add_align_option(parser)
 
 
@@ -45,7 +46,12 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() == locate(args.input).resolve():
         raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(
-        args.input, fused=args.fuse, preset=args.preset, align=args.align, consensus=not args.no_consensus
+        args.input,
+        fused=args.fuse,
+        preset=args.preset,
+        align=args.align,
+        consensus=not args.no_consensus,
+        polish=not args.no_polish,
     )
     stored = (
         "opt_threshold",

@@ -57,7 +57,8 @@ def time_stages(
     x = measure("Fine feature fusion", network("fuse_fine"), weights, x)
     if config.takes_consensus(variant):
         stage = partial(match_both_ways, config, threshold=None)
-        measure("Matching, refinement and consensus", stage, weights.variables["params"], *x)
+        name = "Matching, refinement, consensus and polish" if config.polish else "Matching, refinement and consensus"
+        measure(name, stage, weights.variables["params"], *x)
     else:
         cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
         timings[2:4] = timings[3], timings[2]  # The paper's order.

@@ -93,7 +93,9 @@ class ModelConfig:
     # Not in the paper: without alignment, the full variant takes every cell's best match through learned rounds of
     # consensus. Each number is a round, and the spacing in cells of the neighbours that it reads.
     consensus: tuple[int, ...] = field(default=(), kw_only=True)
-    # That stage has its own confidence too, and this threshold on it replaces the dual softmax's.
+    # Not in the paper: after consensus, the images are warped onto each other, and this many learned rounds align them.
+    polish: int = field(default=0, kw_only=True)
+    # The last of those two stages gives the confidence, and this threshold on it replaces the dual softmax's.
     consensus_threshold: float = field(default=0.3, kw_only=True)
     # Not in the paper: align every mutual match's patches, under the affine map that its neighbours agree on.
     align: bool = False
@@ -111,10 +113,11 @@ class ModelConfig:
             "widths and blocks each need 4 positive numbers": len(self.widths) == len(self.blocks) == 4
             and min(*self.widths, *self.blocks) > 0,
             "fine_widths needs 3 positive numbers": len(self.fine_widths) == 3 and min(self.fine_widths) > 0,
-            "layers and border cannot be negative": min(self.layers, self.border) >= 0,
+            "layers, border and polish cannot be negative": min(self.layers, self.border, self.polish) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
             "align needs mutual matching": self.mutual or not self.align,
             "consensus needs positive spacings": all(spacing > 0 for spacing in self.consensus),
+            "polish needs consensus": bool(self.consensus) or not self.polish,
             "sparse_share must be in [0, 1]": 0 <= self.sparse_share <= 1,
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),
             "position_size must be positive": self.position_size is None or self.position_size > 0,

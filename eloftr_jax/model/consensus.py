@@ -29,6 +29,7 @@ State = Float[Array, "b h w c"]
 class Verdict(NamedTuple):
     points1: Float[Array, "b h w 2"]
     logit: Float[Array, "b h w"]  # of the confidence
+    fit: Float[Array, "b h w 2"]  # where the neighbours put the cell's own point, however far that is from its match
 
 
 class Round(nn.Module):
@@ -73,7 +74,7 @@ class Round(nn.Module):
         away = CELL * jnp.stack(miss, axis=-1)
         away *= jax.lax.rsqrt(1 + jnp.square(away / _REACH).sum(axis=-1, keepdims=True))
         points1 = given.points1 - nn.sigmoid(1 - output[..., :1]) * away
-        return state, fitted, Verdict(points1, output[..., 1])
+        return state, fitted, Verdict(points1, output[..., 1], CELL * jnp.stack([u, v], axis=-1))
 
 
 class Consensus(nn.Module):

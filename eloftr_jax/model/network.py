@@ -17,6 +17,7 @@ from eloftr_jax.model.config import CELL, SIZE_STEP, Ablation, Mode, ModelConfig
 from eloftr_jax.model.consensus import Consensus
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.fine import FineFusion
+from eloftr_jax.model.polish import BLANK, Polish
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.normalize import unit
 from eloftr_jax.ops.padding import Extent
@@ -37,6 +38,7 @@ class EfficientLoFTR(nn.Module):
         self.transformer = Transformer(self.config, self.mode, AggregatedAttention if ablation == Ablation() else layer)
         self.fine = FineFusion(self.config, self.mode)
         self.consensus = Consensus(self.config)
+        self.polish = Polish(self.config.polish)
 
     def __call__(
         self,
@@ -48,6 +50,8 @@ class EfficientLoFTR(nn.Module):
         d0, d1 = self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
         if self.config.consensus and self.is_initializing():
             self.consensus(best_candidates(self.config, d0, d1), None)
+        if self.config.polish and self.is_initializing():
+            self.polish(*BLANK)
         return d0, d1
 
     def encode(self, image: Float[Array, "b h w"], size: Extent = None) -> Pyramid:

@@ -11,6 +11,7 @@ from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.consensus import judge
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.matching import PaddedMatches, only, sharp_enough
+from eloftr_jax.model.polish import polish
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import take
 
@@ -20,9 +21,15 @@ def match_both_ways(
 ) -> PaddedMatches:
     def one_way(own: Descriptors, other: Descriptors) -> tuple[Array, ...]:
         given, extent = best_candidates(config, own, other), padding.shrink(own.size, CELL)
-        points1, logit = judge(config, params, given, extent)[-1]
-        inner = _within(own, given.points0, config.border) & _within(other, points1, config.border)
-        maps = given.points0, points1, jax.nn.sigmoid(logit), inner, given.peak[..., 0]
+        verdict = judge(config, params, given, extent)[-1]
+        if config.polish:
+            points0, points1, logit, real = polish(config.polish, params, own, other, verdict)
+            peak = jnp.zeros_like(logit)  # Stage 1 has no say in these points.
+        else:
+            points0, points1, logit, peak = given.points0, verdict.points1, verdict.logit, given.peak[..., 0]
+            real = padding.inside(extent, logit.shape)
+        inner = real & _within(own, points0, config.border) & _within(other, points1, config.border)
+        maps = points0, points1, jax.nn.sigmoid(logit), inner, peak
         return tuple(x.reshape(len(x), -1, *x.shape[3:]) for x in maps)
 
     there, (back1, back0, *back) = one_way(d0, d1), one_way(d1, d0)

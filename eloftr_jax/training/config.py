@@ -127,4 +127,4 @@ class TrainConfig:
     @property
     def all_frozen(self) -> tuple[str, ...]:
         """Weight decay would erode a stage that no loss reaches."""
-        return self.frozen if self.loss.consensus_weight else (*self.frozen, "consensus")
+        return (*self.frozen, "polish") if self.loss.consensus_weight else (*self.frozen, "polish", "consensus")

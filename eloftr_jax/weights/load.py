@@ -38,11 +38,12 @@ def load_weights(
     preset: str | None = None,
     align: bool | None = None,
     consensus: bool = True,
+    polish: bool = True,
 ) -> Weights:
     """`source` is a file, a folder or a Hugging Face hub id; None or "bundled" is the bundled weights.
 
     With `fused=False` the weights keep the form that they were stored in. `align` overrides their config's.
-    `consensus=False` leaves out that stage, if they have it.
+    `consensus=False` and `polish=False` leave out those stages, if they have them. Polish needs consensus.
     """
     if preset is not None and preset not in PRESETS:
         raise InputError(f"unknown preset {preset}; choose from {', '.join(PRESETS)}")
@@ -58,13 +59,14 @@ def load_weights(
             warnings.warn(f"{file}: if this is {near}'s checkpoint, pass --preset {near}", InputWarning, stacklevel=2)
     changes = (PRESETS[preset] if preset else {}) | ({} if align is None else {"align": align})
     weights = Weights(dataclasses.replace(weights.config, **changes), weights.variables)
-    weights = weights if consensus else _without_consensus(weights)
+    weights = weights if polish and consensus else _without(weights, "polish", 0)
+    weights = weights if consensus else _without(weights, "consensus", ())
     return fuse(weights) if fused else weights
 
 
-def _without_consensus(weights: Weights) -> Weights:
-    params = {name: part for name, part in weights.variables["params"].items() if name != "consensus"}
-    return Weights(dataclasses.replace(weights.config, consensus=()), weights.variables | {"params": params})
+def _without(weights: Weights, stage: str, off: Any) -> Weights:
+    params = {name: part for name, part in weights.variables["params"].items() if name != stage}
+    return Weights(dataclasses.replace(weights.config, **{stage: off}), weights.variables | {"params": params})
 
 
 def _looks_like_hub_id(name: str) -> bool:

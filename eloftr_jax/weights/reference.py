@@ -62,7 +62,7 @@ def to_reference(weights: Weights, source: str) -> Tensors:
 def check_expressible(config: ModelConfig, fields: tuple[str, ...], target: str, source: str) -> None:
     """Refuses weights that would load there but not work, as well as those that would not load."""
     always = ("contrast_norm", "aggregation", "unit_descriptors", "window_shift", "pixel_temperature")
-    for name in (*fields, *always, "fine_context", "consensus", "off_centre_subpixel", "ablation"):
+    for name in (*fields, *always, "fine_context", "consensus", "polish", "off_centre_subpixel", "ablation"):
         ours, theirs = getattr(config, name), getattr(ModelConfig(), name)
         if ours != theirs:
             raise InputError(f"{source}: model.{name} is {ours}, but {target} has it fixed at {theirs}")

@@ -127,12 +127,14 @@ def test_bfloat16_features_leave_the_stage_in_float32(weights):
 
 
 def test_the_layout_is_that_of_the_network_and_can_be_left_out(cli, tmp_path):
-    config = dataclasses.replace(TINY, consensus=(1, 2))
+    config = dataclasses.replace(TINY, consensus=(1, 2), polish=2)
     made = jax.eval_shape(lambda: functional.init(jax.random.key(0), config))
     zeros = jax.tree.map(lambda x: np.zeros(x.shape), made)
     assert {name: x.shape for name, x in flatten(zeros).items()} == tensor_shapes(config)
     with pytest.raises(InputError, match="positive spacings"):
         ModelConfig(consensus=(1, 0))
+    with pytest.raises(InputError, match="polish needs consensus"):
+        ModelConfig(polish=1)
     cli("convert", "bundled", tmp_path / "bare.safetensors", "--no-consensus")
     whole, bare = flatten(load_weights()), flatten(load_weights(tmp_path / "bare.safetensors"))
     assert {name.split("/")[1] for name in whole.keys() - bare.keys()} == {"consensus"}
