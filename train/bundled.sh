@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the bundled model, in ten runs. Run it again to resume.
+# Trains the bundled model, in eleven runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
 # DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
 # gets the first three runs, which need no real views.
@@ -85,4 +85,10 @@ eloftr convert 9_buildings/weights.safetensors network.safetensors --threshold 0
 eloftr convert network.safetensors 9_half.safetensors --align --align-fallback --search --threshold 0.3 --half
 PYTHONPATH=$repository python -m train.grow 9_half.safetensors 9_consensus.safetensors --consensus 1 2 4 3 2 1
 run 10_consensus init=9_consensus.safetensors
-eloftr convert 10_consensus/weights.safetensors bundled.safetensors --half
+eloftr convert 10_consensus/weights.safetensors 10_half.safetensors --half
+if [ ! -f 11_polish.safetensors ]; then
+    PYTHONPATH=$repository python -m train.polish_examples "$repository/configs/bundled/11_polish.yaml" \
+        10_half.safetensors 11_examples "${overrides[@]}"
+    PYTHONPATH=$repository python -m train.polish 10_half.safetensors 11_examples 11_polish.safetensors
+fi
+eloftr convert 11_polish.safetensors bundled.safetensors --half

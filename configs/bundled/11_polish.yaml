@@ -1,4 +1,4 @@
-# The bundled model's last stage learns from these pairs. All are synthetic, since it needs exact truth.
+# The bundled model, last of eleven runs: the pairs that polish learns from. All are synthetic, for their exact truth.
 #   train/bundled.sh runs: python -m train.polish_examples configs/bundled/11_polish.yaml WEIGHTS FOLDER
 base: 7_again.yaml
 data:

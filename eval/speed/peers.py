@@ -31,9 +31,13 @@ def main() -> None:
     weights = None if args.bundled else seeded_weights(ModelConfig())
     field: dict[str, rivals.Rival] = {"eloftr-jax": Matcher(weights, max_size=max(args.size), search=False).match}
     if weights is None:
-        bare = load_weights(align=False, consensus=False)
-        field["with consensus, not alignment"] = Matcher(max_size=max(args.size), search=False, align=False).match
-        field["with neither"] = Matcher(bare, max_size=max(args.size), search=False).match
+        for name, consensus, polish in (
+            ("consensus and polish", True, True),
+            ("consensus", True, False),
+            ("none", False, False),
+        ):
+            stages = load_weights(align=False, consensus=consensus, polish=polish)
+            field[f"with {name} instead of alignment"] = Matcher(stages, max_size=max(args.size), search=False).match
         field |= {"XFeat + LighterGlue": rivals.xfeat(lighterglue=True), "XFeat": rivals.xfeat(lighterglue=False)}
     else:
         field |= {name: rivals.SAME_NETWORK[name](weights, args.size) for name in args.peers}

@@ -64,18 +64,35 @@ def test_each_cell_keeps_the_first_of_its_most_confident_matches(seed):
     assert winner[filled].tolist() == [r[confidence[r].argmax()] for r in rivals if len(r)]
 
 
-@pytest.mark.parametrize("swapped", [False, True])
-def test_consensus_finds_far_more_than_mutual_matching_under_a_zoom(weights, swapped):
+def misses_under_a_zoom(swapped, **stages):
     wide = skimage.data.camera()[60:316, 100:420] / np.float32(255)
     H = np.vstack([cv2.getRotationMatrix2D((160, 100), 20, 2.5), [0, 0, 1]])
     close = cv2.warpPerspective(wide, H, (320, 256))
     images, H = ((close, wide), np.linalg.inv(H)) if swapped else ((wide, close), H)
+    found = match(load_weights(align=False, **stages), *images)
+    return np.linalg.norm(transform(H, found.keypoints0) - found.keypoints1, axis=1)
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_consensus_finds_far_more_than_mutual_matching_under_a_zoom(swapped):
     with_it, without = (
-        np.linalg.norm(transform(H, found.keypoints0) - found.keypoints1, axis=1) < (2 if swapped else 5)
-        for found in (match(w, *images) for w in (weights, load_weights(align=False, consensus=False)))
+        misses_under_a_zoom(swapped, consensus=on, polish=False) < (2 if swapped else 5) for on in (True, False)
     )
     assert with_it.sum() > 1.5 * without.sum() > 0
     assert with_it.mean() > 0.6
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_polish_finds_as_many_and_halves_their_error(swapped):
+    with_it, without = (misses_under_a_zoom(swapped, polish=on) for on in (True, False))
+    assert len(with_it) >= len(without)
+    assert np.median(with_it) < 0.5 * np.median(without)
+
+
+def test_polish_needs_the_images(weights):
+    pyramid = jax.eval_shape(functional.encode, load_weights(align=False, polish=False), IMAGE0[None])
+    with pytest.raises(InputError, match="encode the images again"):
+        jax.eval_shape(functional.match_encoded, weights, pyramid, pyramid)
 
 
 def test_unrelated_photos_give_next_to_nothing(weights):
@@ -135,6 +152,7 @@ def test_the_layout_is_that_of_the_network_and_can_be_left_out(cli, tmp_path):
         ModelConfig(consensus=(1, 0))
     with pytest.raises(InputError, match="polish needs consensus"):
         ModelConfig(polish=1)
-    cli("convert", "bundled", tmp_path / "bare.safetensors", "--no-consensus")
-    whole, bare = flatten(load_weights()), flatten(load_weights(tmp_path / "bare.safetensors"))
-    assert {name.split("/")[1] for name in whole.keys() - bare.keys()} == {"consensus"}
+    for flag, gone in (("--no-consensus", {"consensus", "polish"}), ("--no-polish", {"polish"})):
+        cli("convert", "bundled", path := tmp_path / f"{len(gone)}.safetensors", flag)
+        whole, bare = flatten(load_weights()), flatten(load_weights(path))
+        assert {name.split("/")[1] for name in whole.keys() - bare.keys()} == gone
