@@ -23,7 +23,7 @@ from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import PRECISIONS, Precision, Variant
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.fusion import fuse
-from eloftr_jax.weights.load import load_weights
+from eloftr_jax.weights.load import load_weights, without_stage
 
 # One number for both images, or one for each.
 Choice = int | tuple[int | None, int | None] | None
@@ -42,7 +42,8 @@ class Matcher:
         precision: "bfloat16" and "tensorfloat32" are for speed on accelerators. Scores and coordinates stay float32.
         preset: settings that a checkpoint needs but does not hold: "matchanything".
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
-        align: check and polish the network's matches against the pixels. None asks the weights.
+        align: check and sharpen the network's matches against the pixels. None asks the weights.
+        polish: False leaves out that stage, if the weights have it. Search then saves its last pass.
         search: when one pass finds little, look under turns, zooms and tilts. None asks the weights.
         tiles: match images that `max_size` shrinks again, at full resolution.
         batch_size: pairs at once on each device, in `match_many` and for tiles.
@@ -63,6 +64,7 @@ class Matcher:
         preset: str | None = None,
         npe: int | None = None,
         align: bool | None = None,
+        polish: bool = True,
         search: bool | None = None,
         tiles: bool = False,
         batch_size: int = 1,
@@ -81,6 +83,7 @@ class Matcher:
         }
         require("", rules)
         weights = fuse(weights) if isinstance(weights, Weights) else load_weights(weights, preset=preset)
+        weights = weights if polish else without_stage(weights, "polish")
         variant = weights.config.effective(variant)
         changes: dict[str, Any] = {} if npe is None else {"position_size": npe or None}
         config = dataclasses.replace(weights.config, **changes, align=weights.config.align if align is None else align)

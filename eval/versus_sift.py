@@ -42,9 +42,10 @@ def main() -> None:
     parser.add_argument("folders", type=Path, nargs="+", help="their JPEG files are used")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--max-size", type=int, default=1024)
+    parser.add_argument("--no-polish", action="store_true")
     args = parser.parse_args()
     pycolmap.logging.minloglevel = pycolmap.logging.ERROR.value
-    matcher, rows = Matcher(max_size=args.max_size), []
+    matcher, rows = Matcher(max_size=args.max_size, polish=not args.no_polish), []
     for folder, method in itertools.product(args.folders, args.methods):
         with tempfile.TemporaryDirectory() as photos, tempfile.TemporaryDirectory() as output:
             files = [path for path in folder.iterdir() if path.suffix.lower() in (".jpg", ".jpeg")]

@@ -74,7 +74,8 @@ def test_released_config_fields_keep_their_positions():
 
 def test_released_arguments_and_recipes_remain():
     expected = {
-        Matcher: "weights variant threshold max_size max_matches precision preset npe align search exif cache_bytes",
+        Matcher: "weights variant threshold max_size max_matches precision preset npe align polish search exif "
+        "cache_bytes",
         eloftr_jax.load_weights: "source fused preset align consensus polish",
         functional.match: "weights image0 image1 size0 size1 variant threshold precision",
         functional.loss: "weights batch config mode padded",

@@ -1,4 +1,4 @@
-"""Checks each match against its neighbours and against the pixels, and polishes it."""
+"""Checks each match against its neighbours and against the pixels, and sharpens it."""
 
 from functools import partial
 from typing import NamedTuple

@@ -23,7 +23,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
 
 
 def add_align_option(parser: argparse._ActionsContainer) -> None:
-    text = "check and polish matches against the pixels (default: as the weights say)"
+    text = "check and sharpen matches against the pixels (default: as the weights say)"
     parser.add_argument("--align", action=argparse.BooleanOptionalAction, help=text)
 
 
@@ -32,6 +32,7 @@ def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -
     group.add_argument("--max-size", type=int, default=max_size, help="shrink longer images (default: %(default)s)")
     group.add_argument("--max-matches", type=int, help="keep only the most confident")
     group.add_argument("--npe", type=int, metavar="SIDE", help="rescale positions to this long side; 0 turns it off")
+    group.add_argument("--no-polish", action="store_true", help="leave out that stage, and with it search's last pass")
     group.add_argument("--tiles", action="store_true", help="match large images again, at full resolution")
     for name in ("band", "page"):
         group.add_argument(
@@ -51,7 +52,7 @@ def make_matcher(args: argparse.Namespace, **extra: Any) -> "Matcher":
 
     names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "align", "search")
     extra |= {name: getattr(args, name) for name in ("tiles", "band", "page", "batch_size")}
-    return Matcher(args.weights, **{name: getattr(args, name) for name in names}, **extra)
+    return Matcher(args.weights, **{name: getattr(args, name) for name in names}, polish=not args.no_polish, **extra)
 
 
 def add_host_options(parser: argparse.ArgumentParser) -> None:

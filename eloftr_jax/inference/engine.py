@@ -1,8 +1,10 @@
 """Pairs of network-sized images to matches: in buckets and batches, on every local device, in order."""
 
+import dataclasses
 import itertools
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -56,6 +58,16 @@ class Engine:
     @property
     def capacity(self) -> int:
         return self._everyone.size
+
+    @cached_property
+    def polishing(self) -> "Engine | None":
+        """This engine with polish in place of alignment, if it aligns and has both. They share features."""
+        weights, threshold = self._model
+        config = dataclasses.replace(weights.config, align=False)
+        if not (weights.config.align and config.polish and config.takes_consensus(self._variant)):
+            return None
+        least = None if threshold is None else float(threshold)
+        return Engine(Weights(config, weights.variables), self._variant, least, self._precision)
 
     def match(self, jobs: Iterable[Job[T]], cache: FeatureCache, coarse: bool = False) -> Iterator[tuple[T, Matches]]:
         """The next batch runs while the last is read back. `coarse` stops at pairs of cells."""

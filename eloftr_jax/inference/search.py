@@ -65,7 +65,7 @@ class Search:
             H = again.H_0to1 if grew and self._differs(H, again) else None
         if not best.convinces:
             return doubt.remnant(best.found)
-        return self._closer(self._merged(best, passes), best)
+        return self._polished(self._closer(self._merged(best, passes), best), best)
 
     def _is_easy(self, first: _Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
@@ -121,7 +121,7 @@ class Search:
         crop = crop_around(points, size_of(self._fitted[which].pixels), _MOST_ZOOM) if len(points) else np.eye(3)
         return crop if crop[0, 0] * _LEAST_ZOOM <= 1 else np.eye(3)
 
-    def _match_through(self, H_0to1: Matrix3, around: Matches | None = None) -> Matches:
+    def _match_through(self, H_0to1: Matrix3, around: Matches | None = None, engine: Engine | None = None) -> Matches:
         """Warps the view that shows the plane larger into the other's frame, and magnifies what they share."""
         (which, H, focus), crop = self._frame(H_0to1), self._crop(H_0to1, around)
         frame, other = self._fitted[which].pixels, self._fitted[1 - which].pixels
@@ -130,7 +130,7 @@ class Search:
             frame, H, focus = view(own, to_own @ crop, size_of(frame)), H @ crop, np.array(size_of(frame)) / 2
         source, to_source = self._details[1 - which]
         warped = view(source, to_source @ H, size_of(frame), focus)
-        found = self._engine.match_one(frame, warped, self._cache)
+        found = (engine or self._engine).match_one(frame, warped, self._cache)
         found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
         return found.swapped() if which else found
 
@@ -143,6 +143,14 @@ class Search:
         if len(closer.found) <= len(found) or not closer.convinces:
             return found
         return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
+
+    def _polished(self, found: Matches, best: _Pass) -> Matches:
+        """A last pass, whose learned stages fill the gaps that alignment has left."""
+        assert best.H_0to1 is not None
+        if self._engine.polishing is None:
+            return found
+        more = self._match_through(best.H_0to1, found, self._engine.polishing)
+        return _extended(found, _distinct(more), trusted=True)
 
     @cached_property
     def _details(self) -> list[tuple[Grey, Matrix3]]:
@@ -183,6 +191,14 @@ def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:
     centre = on_plane.keypoints0.mean(axis=0)
     left = np.linalg.solve(jacobian(H, centre), jacobian(plane, centre))
     return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
+
+
+def _distinct(found: Matches) -> Matches:
+    """A point on the edge between two cells can be found from both images, once for each cell."""
+    from scipy.spatial import KDTree
+
+    twins = KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(1.0, output_type="ndarray")
+    return found[~np.isin(np.arange(len(found)), twins[:, 1])]
 
 
 def _extended(kept: Matches, more: Matches, trusted: bool = False, gap: float = 0.75 * CELL) -> Matches:

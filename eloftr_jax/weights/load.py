@@ -10,6 +10,7 @@ from typing import Any
 from eloftr_jax.errors import InputError, InputWarning
 from eloftr_jax.io.files import PathLike, children, local_file, read_bytes
 from eloftr_jax.io.locations import locate
+from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights import huggingface, native, orbax
 from eloftr_jax.weights.fusion import fuse
@@ -59,14 +60,15 @@ def load_weights(
             warnings.warn(f"{file}: if this is {near}'s checkpoint, pass --preset {near}", InputWarning, stacklevel=2)
     changes = (PRESETS[preset] if preset else {}) | ({} if align is None else {"align": align})
     weights = Weights(dataclasses.replace(weights.config, **changes), weights.variables)
-    weights = weights if polish and consensus else _without(weights, "polish", 0)
-    weights = weights if consensus else _without(weights, "consensus", ())
+    weights = weights if polish and consensus else without_stage(weights, "polish")
+    weights = weights if consensus else without_stage(weights, "consensus")
     return fuse(weights) if fused else weights
 
 
-def _without(weights: Weights, stage: str, off: Any) -> Weights:
+def without_stage(weights: Weights, stage: str) -> Weights:
+    off = {stage: getattr(ModelConfig(), stage)}
     params = {name: part for name, part in weights.variables["params"].items() if name != stage}
-    return Weights(dataclasses.replace(weights.config, **{stage: off}), weights.variables | {"params": params})
+    return Weights(dataclasses.replace(weights.config, **off), weights.variables | {"params": params})
 
 
 def _looks_like_hub_id(name: str) -> bool:

@@ -8,7 +8,7 @@ from eloftr_jax import InputError, Matcher, Matches, load_weights
 from eloftr_jax.inference import devices, doubt, engine, search
 from eloftr_jax.ops.geometry import resize_matrix, transform, translation, turn
 from eloftr_jax.verification import verify
-from tests.helpers import DATA, SHIFT, SIZE, grey_pair, needs_data
+from tests.helpers import DATA, SHIFT, SIZE, assert_same, grey_pair, needs_data
 
 IMAGE0, IMAGE1 = grey_pair()
 CENTRE = np.array(SIZE) / 2
@@ -97,6 +97,17 @@ def test_what_is_left_of_a_doubted_pair_is_right_and_spread_out(seed):
     assert len(left) == 14
     assert np.array_equal(left.keypoints0[:, 1], left.keypoints1[:, 1])
     assert not KDTree(left.keypoints0).query_pairs(15)
+
+
+def test_polish_costs_a_searched_pair_one_pass_and_only_adds_matches(matcher, passes):
+    images = IMAGE0, np.rot90(IMAGE1, 2)
+    without, count = Matcher(polish=False).match(*images), passes.count(False)
+    found = matcher.match(*images)
+    assert passes.count(False) == 2 * count + 1
+    assert_same(found[: len(without)], without)
+    added = found[len(without) :]
+    assert len(added) > 5
+    assert np.mean(np.linalg.norm(np.subtract(SIZE, 1) - added.keypoints1 - added.keypoints0 - SHIFT, axis=1) < 1) > 0.9
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
