@@ -26,6 +26,8 @@ _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
 # Magnifying less than the first is not worth a pass, and more than the second shows only blur.
 _LEAST_ZOOM, _MOST_ZOOM = 1.3, 3.0
+# Once matches fill this share of the cells, a polished pass hardly improves their geometry.
+_SPARSE = 0.15
 
 
 class _Pass:
@@ -147,7 +149,7 @@ class Search:
     def _polished(self, found: Matches, best: _Pass) -> Matches:
         """A last pass, whose learned stages fill the gaps that alignment has left."""
         assert best.H_0to1 is not None
-        if self._engine.polishing is None:
+        if self._engine.polishing is None or len(found) >= _SPARSE * self._fitted[0].pixels.size / CELL**2:
             return found
         more = self._match_through(best.H_0to1, found, self._engine.polishing)
         return _extended(found, _distinct(more), trusted=True)

@@ -21,7 +21,6 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=11)
     args = parser.parse_args()
     names, once, searching = list_images(args.photos), Matcher(search=False), Matcher()
-    unpolished = Matcher(polish=False)
 
     def inputs(turn: int) -> tuple[Grey, ...]:
         chosen = (names[(2 * turn + side) % len(names)] for side in (0, 1))
@@ -31,7 +30,6 @@ def main() -> None:
         "easy, one pass": lambda a, b, c, d: once.match(a, b),
         "easy": lambda a, b, c, d: searching.match(a, b),
         "upside down": lambda a, b, c, d: searching.match(a, np.rot90(b, 2)),
-        "upside down, without polish": lambda a, b, c, d: unpolished.match(a, np.rot90(b, 2)),
         "unrelated": lambda a, b, c, d: searching.match(c, d),
     }
     results = turn_about(rivals, inputs, args.turns)

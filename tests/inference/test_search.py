@@ -99,15 +99,17 @@ def test_what_is_left_of_a_doubted_pair_is_right_and_spread_out(seed):
     assert not KDTree(left.keypoints0).query_pairs(15)
 
 
-def test_polish_costs_a_searched_pair_one_pass_and_only_adds_matches(matcher, passes):
-    images = IMAGE0, np.rot90(IMAGE1, 2)
-    without, count = Matcher(polish=False).match(*images), passes.count(False)
+def test_only_a_sparse_pair_gets_a_polished_pass_which_adds_to_its_matches(matcher, passes, monkeypatch):
+    H = translation(*CENTRE) @ turn(2, 135) @ translation(*-CENTRE)
+    images = IMAGE0, cv2.warpPerspective(IMAGE0, H, SIZE, flags=cv2.INTER_CUBIC)
+    dense, count = matcher.match(*images), passes.count(False)
+    monkeypatch.setattr(search, "_SPARSE", 1)
     found = matcher.match(*images)
     assert passes.count(False) == 2 * count + 1
-    assert_same(found[: len(without)], without)
-    added = found[len(without) :]
-    assert len(added) > 5
-    assert np.mean(np.linalg.norm(np.subtract(SIZE, 1) - added.keypoints1 - added.keypoints0 - SHIFT, axis=1) < 1) > 0.9
+    assert_same(found[: len(dense)], dense)
+    assert_same(Matcher(polish=False).match(*images), dense)
+    assert np.sum(misses(found[len(dense) :], H) < 1) > max(5, 0.9 * (len(found) - len(dense)))
+    assert not KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(0.5)
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
