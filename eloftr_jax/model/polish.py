@@ -74,7 +74,9 @@ class Round(nn.Module):
         steps *= jnp.array([2, *len(_WINDOWS) * [2, STRIDE]])[:, None, None, None]  # to pixels
 
         seen = jnp.concatenate([steps / 2, signs]).reshape(-1, *state.shape[:3])
-        x = state + compare("kbhw,ko->bhwo", seen, Linear(WIDTH, _LECUN, name="steps").matrix(len(seen))) / 2
+        # Transposed after the product, or the CPU's compiler would solve each step inside a slow copy.
+        mixed = compare("ko,kbhw->obhw", Linear(WIDTH, _LECUN, name="steps").matrix(len(seen)), seen)
+        x = state + jnp.moveaxis(mixed / 2, 0, -1)
         x += Linear(WIDTH, _LECUN, name="context")(own.context) / 2
         x = _conv("first", padding.clear(nn.relu(x), extent), WIDTH, extent)
         low = _conv("down", x, LOW_WIDTH, cells, stride=2)
@@ -84,7 +86,7 @@ class Round(nn.Module):
         x += _conv("last", padding.clear(nn.relu(x), extent), WIDTH, extent) / 2
 
         output = compare("io,bhwi->obhw", Linear(3 + PROPOSALS, _QUIET, name="answer").matrix(WIDTH), x)
-        shift = (steps * (output[3:] + 0.15)).sum(axis=1) + output[:2]
+        shift = sum(jnp.unstack(steps * (output[3:] + 0.15), axis=1)) + output[:2]
         return x / 2, Answer(jnp.moveaxis(shift, 0, -1), output[2])
 
 

@@ -34,10 +34,10 @@ def main() -> None:
         for name, consensus, polish in (
             ("consensus and polish", True, True),
             ("consensus", True, False),
-            ("none", False, False),
+            ("neither", False, False),
         ):
             stages = load_weights(align=False, consensus=consensus, polish=polish)
-            field[f"with {name} instead of alignment"] = Matcher(stages, max_size=max(args.size), search=False).match
+            field[f"unaligned, with {name}"] = Matcher(stages, max_size=max(args.size), search=False).match
         field |= {"XFeat + LighterGlue": rivals.xfeat(lighterglue=True), "XFeat": rivals.xfeat(lighterglue=False)}
     else:
         field |= {name: rivals.SAME_NETWORK[name](weights, args.size) for name in args.peers}
