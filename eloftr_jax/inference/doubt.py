@@ -20,14 +20,18 @@ _RELATED, _BEYOND_DOUBT = 15, 250
 _REPEATS, _FAINTLY, _REACH = 0.28, 0.2, 60
 
 
-def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], image0: Grey) -> bool:
+def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], images: tuple[Grey, Grey]) -> bool:
     if on_plane.sum() < _RELATED:
         return False
+    image, linear = images[0], jacobian(H_0to1, found.keypoints0[on_plane].mean(axis=0))
+    # In the farther view, the distances below would span a whole building, whose parts do not move together.
+    if abs(np.linalg.det(linear)) > 1:
+        found, image, linear = found.swapped(), images[1], np.linalg.inv(linear)
     points = found.keypoints0[on_plane]
-    overall, weakest = _coherence(found, jacobian(H_0to1, points.mean(axis=0)))
+    overall, weakest = _coherence(found, linear)
     if weakest > 0.95:
         return True
-    repetition = _repetition(image0, points)
+    repetition = _repetition(image, points)
     if repetition >= _REPEATS:  # Along a line of text or a row of windows, much moves together by chance.
         return weakest > 0.72 + 0.23 * repetition
     return len(points) >= _BEYOND_DOUBT or overall > (0.5 if repetition >= _FAINTLY else 0.25)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eloftr_jax.inference.buckets import Bucket
+from eloftr_jax.inference.buckets import Bucket, Shape
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
@@ -60,11 +60,11 @@ def rounds(fitted0: Fitted, fitted1: Fitted) -> Iterator[list[Probe]]:
     side = min(_SIDES, key=lambda side: abs(_ZOOM * side - smaller))
     square = side, side
 
-    def within(view: Fitted, other: Fitted, swapped: bool) -> Probe:
+    def within(view: Fitted, other: Fitted, swapped: bool, canvas: Shape = square) -> Probe:
         """A part of `other` may show all of `view`. Upright zooms are common enough for the detail that this takes."""
         scene = _seen(other, min(_ZOOM * side, 640))
         height, width = (-(-length // 160) * 160 for length in scene.pixels.shape)
-        return Probe((view, scene), (square, (height, width)), swapped)
+        return Probe((view, scene), (canvas, (height, width)), swapped)
 
     if templates := _templates(fitted0, fitted1):
         yield templates
@@ -82,6 +82,7 @@ def rounds(fitted0: Fitted, fitted1: Fitted) -> Iterator[list[Probe]]:
             *(Probe((far0, view1), (half, square)) for view1 in turned1[1:]),
             *(Probe((far1.turned(turns), plain0), (half, square), True) for turns in (1, 2, 3)),
         ]
+        yield [within(far0, fitted1, False, half), within(far1, fitted0, True, half)]
 
 
 def _resized(fitted: Fitted, width: float, height: float) -> Fitted:

@@ -31,15 +31,15 @@ _SPARSE = 0.15
 
 
 class _Pass:
-    def __init__(self, found: Matches, image0: Grey) -> None:
-        self.found, self._image0 = found, image0  # in the fitted pixels
+    def __init__(self, found: Matches, images: tuple[Grey, Grey]) -> None:
+        self.found, self._images = found, images  # in the fitted pixels
         # Its main plane.
         self.H_0to1, self.on_plane = fit_plane(found.keypoints0, found.keypoints1, _FLAT)
         self.support = int(self.on_plane.sum())
 
     @cached_property
     def convinces(self) -> bool:
-        return self.H_0to1 is not None and doubt.convinces(self.found, self.H_0to1, self.on_plane, self._image0)
+        return self.H_0to1 is not None and doubt.convinces(self.found, self.H_0to1, self.on_plane, self._images)
 
 
 class Search:
@@ -48,20 +48,21 @@ class Search:
     def __init__(self, engine: Engine, fitted0: Fitted, fitted1: Fitted, known: FeatureCache | None = None) -> None:
         """`known` may hold the first pass's features."""
         self._engine, self._fitted, self._known = engine, (fitted0, fitted1), known or FeatureCache(0)
+        self._images = fitted0.pixels, fitted1.pixels
 
     @cached_property
     def _cache(self) -> FeatureCache:
-        return self._known.about((fitted.pixels for fitted in self._fitted), 2**30)
+        return self._known.about(self._images, 2**30)
 
     def improve(self, first: Matches) -> Matches:
-        best = _Pass(first, self._fitted[0].pixels)
-        if self._is_easy(best) or min(np.ptp(fitted.pixels) for fitted in self._fitted) < 1e-5:
+        best = _Pass(first, self._images)
+        if self._is_easy(best) or min(map(np.ptp, self._images)) < 1e-5:
             return first
         passes, H = [best], self._best_lead(best)
         for _ in range(2):
             if H is None:
                 break
-            passes.append(again := _Pass(self._match_through(H), self._fitted[0].pixels))
+            passes.append(again := _Pass(self._match_through(H), self._images))
             grew = again.support > 1.3 * best.support and again.convinces
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
@@ -72,7 +73,7 @@ class Search:
     def _is_easy(self, first: _Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
             return False
-        (image0, image1), points = (fitted.pixels for fitted in self._fitted), first.found.keypoints0[first.on_plane]
+        (image0, image1), points = self._images, first.found.keypoints0[first.on_plane]
         cells, shared = image0.size // CELL**2, len(_shared_cells(first.H_0to1, image0, image1))
         scales = np.linalg.svd(jacobian(first.H_0to1, points.mean(axis=0)), compute_uv=False)
         alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
@@ -101,11 +102,11 @@ class Search:
 
     def _frame(self, H_0to1: Matrix3) -> tuple[int, Matrix3, np.ndarray]:
         """Which view shows the plane smaller, the map from it to the other, and a point of it that both show."""
-        height, width = self._fitted[0].pixels.shape
+        height, width = self._images[0].shape
         points = np.argwhere(np.ones((9, 9)))[:, ::-1] / 8 * (width - 1, height - 1)
         with np.errstate(all="ignore"):
-            seen = inside(transform(H_0to1, points), size_of(self._fitted[1].pixels))
-        centre1 = np.array([size_of(self._fitted[1].pixels)]) / 2
+            seen = inside(transform(H_0to1, points), size_of(self._images[1]))
+        centre1 = np.array([size_of(self._images[1])]) / 2
         focus = points[seen].mean(axis=0) if seen.any() else transform(np.linalg.inv(H_0to1), centre1)[0]
         # An image that was shrunk has more to give, and is the one to warp even at an equal scale.
         shrunk0, shrunk1 = (fitted.to_input[0, 0] for fitted in self._fitted)
@@ -117,16 +118,16 @@ class Search:
         """To the part of the frame that holds these matches, or else to all that both images show of the plane."""
         which, H, _ = self._frame(H_0to1)
         if around is None:
-            points = _shared_cells(H, self._fitted[which].pixels, self._fitted[1 - which].pixels)
+            points = _shared_cells(H, self._images[which], self._images[1 - which])
         else:
             points = around.keypoints1 if which else around.keypoints0
-        crop = crop_around(points, size_of(self._fitted[which].pixels), _MOST_ZOOM) if len(points) else np.eye(3)
+        crop = crop_around(points, size_of(self._images[which]), _MOST_ZOOM) if len(points) else np.eye(3)
         return crop if crop[0, 0] * _LEAST_ZOOM <= 1 else np.eye(3)
 
     def _match_through(self, H_0to1: Matrix3, around: Matches | None = None, engine: Engine | None = None) -> Matches:
         """Warps the view that shows the plane larger into the other's frame, and magnifies what they share."""
         (which, H, focus), crop = self._frame(H_0to1), self._crop(H_0to1, around)
-        frame, other = self._fitted[which].pixels, self._fitted[1 - which].pixels
+        frame, other = self._images[which], self._images[1 - which]
         if crop[0, 0] < 1:
             own, to_own = self._details[which]
             frame, H, focus = view(own, to_own @ crop, size_of(frame)), H @ crop, np.array(size_of(frame)) / 2
@@ -141,7 +142,7 @@ class Search:
         assert best.H_0to1 is not None
         if self._crop(best.H_0to1, found)[0, 0] == 1:
             return found
-        closer = _Pass(self._match_through(best.H_0to1, found), self._fitted[0].pixels)
+        closer = _Pass(self._match_through(best.H_0to1, found), self._images)
         if len(closer.found) <= len(found) or not closer.convinces:
             return found
         return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
@@ -149,7 +150,7 @@ class Search:
     def _polished(self, found: Matches, best: _Pass) -> Matches:
         """A last pass, whose learned stages fill the gaps that alignment has left."""
         assert best.H_0to1 is not None
-        if self._engine.polishing is None or len(found) >= _SPARSE * self._fitted[0].pixels.size / CELL**2:
+        if self._engine.polishing is None or len(found) >= _SPARSE * self._images[0].size / CELL**2:
             return found
         more = self._match_through(best.H_0to1, found, self._engine.polishing)
         return _extended(found, _distinct(more), trusted=True)
@@ -169,7 +170,7 @@ class Search:
             apart = merged
             for H in planes:
                 apart = apart[np.linalg.norm(transform(H, apart.keypoints0) - apart.keypoints1, axis=1) > 3 * CELL]
-            plane = _Pass(apart, self._fitted[0].pixels)
+            plane = _Pass(apart, self._images)
             if (
                 plane.H_0to1 is None
                 or plane.support < _PLANE

@@ -79,6 +79,14 @@ def test_a_far_view_is_magnified_before_it_is_judged(matcher, monkeypatch):
     assert np.sum(misses(found, translation(20, 140) @ resize_matrix(SIZE, (64, 51))) < 1) > 200
 
 
+@pytest.mark.parametrize("far_first", [False, True])
+def test_a_view_from_eight_times_as_far_is_found(matcher, far_first):
+    near, far = skimage.data.astronaut()[..., 1], skimage.data.camera()
+    far[300:364, 400:464] = cv2.resize(near, (64, 64), interpolation=cv2.INTER_AREA)
+    found = matcher.match(far, near).swapped() if far_first else matcher.match(near, far)
+    assert np.sum(misses(found, translation(400, 300) @ resize_matrix((512, 512), (64, 64))) < 1) > 200
+
+
 def test_a_thing_that_is_small_in_both_views_gets_a_closer_look(matcher):
     views = [photo[: SIZE[1], : SIZE[0]] for photo in (skimage.data.moon(), skimage.data.clock())]
     views[0][80:176, 90:210] = views[1][70:166, 110:230] = cv2.resize(IMAGE0, (120, 96), interpolation=cv2.INTER_AREA)
@@ -160,6 +168,19 @@ def facade(seed):
     bay[:, rng.integers(8, 14)] = 230
     wall = np.tile(bay, (13, 16))[: SIZE[1], : SIZE[0]] + rng.normal(0, 6, SIZE[::-1])
     return cv2.GaussianBlur(wall, (0, 0), 0.8).clip(0, 255).astype(np.uint8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_far_and_a_near_view_of_a_deep_building_convince_in_either_order(seed):
+    # Only the far view takes in enough windows to repeat.
+    far = np.tile(cv2.resize(facade(seed), None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), (2, 2))
+    H, points = np.diag([4.0, 4, 1]) @ translation(-100, -80), np.random.default_rng(seed).uniform(0, SIZE, (240, 2))
+    # The right part curves away from the plane.
+    parallax = np.maximum(points[:, :1] - 180, 0) ** 2 / 125 * [0, 1]
+    found = Matches(transform(np.linalg.inv(H), points + parallax), points, np.ones(len(points)))
+    on_plane, images = parallax[:, 1] < 4, (far / np.float32(255), IMAGE0 / np.float32(255))
+    assert doubt.convinces(found, H, on_plane, images)
+    assert doubt.convinces(found.swapped(), np.linalg.inv(H), on_plane, images[::-1])
 
 
 def test_unrelated_photos_pages_and_facades_give_next_to_nothing(matcher, passes):
