@@ -83,8 +83,7 @@ def _rectified(pair: Pair, rng: np.random.Generator) -> tuple[Matrix3, Matrix3]:
 def _by_consensus(weights: Weights, *images: Float[Array, "h w"]) -> list[tuple[Array, ...]]:
     """For each direction: the warped image, the cues, and the points that every `STRIDE`th pixel was read at."""
     descriptors, results = describe(weights, *(encode(weights, image[None]) for image in images)), []
-    for own in (0, 1):
-        given = best_candidates(weights.config, descriptors[own], descriptors[1 - own])
+    for own, given in enumerate(best_candidates(weights.config, *descriptors)):
         verdict = judge(weights.config, weights.variables["params"], given, None)[-1]
         results.append(tuple(x[0] for x in warp_by(verdict, None, images[1 - own][None], None)))
     return results

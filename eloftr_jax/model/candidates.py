@@ -1,4 +1,4 @@
-"""The best match of every cell of image 0, mutual or not, with all that the network knows of its worth."""
+"""The best match of every cell, mutual or not, with all that the network knows of its worth."""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.refine import cell_points
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import map_selected, take
+from eloftr_jax.ops.scores import Scores
 
 
 class Candidates(NamedTuple):
@@ -30,15 +31,19 @@ class Candidates(NamedTuple):
         return self.offset0 + cell_points(jnp.arange(rows * columns).reshape(rows, columns), columns)
 
 
-def best_candidates(config: ModelConfig, d0: Descriptors, d1: Descriptors) -> Candidates:
-    # Scoring finds each column's best row anyway, so the images change places. Nothing tops a threshold of 1.
-    scores = score_cells(config, d1, d0, "full", 1.0)
-    cell1 = scores.best_row
+def best_candidates(config: ModelConfig, d0: Descriptors, d1: Descriptors) -> tuple[Candidates, Candidates]:
+    """Of image 0's cells, and of image 1's with the images in each other's places. One scoring serves both."""
+    scores = score_cells(config, d0, d1, "full", 0.0, mutual=False)
+    return _of_rows(config, scores, d0, d1), _of_rows(config, scores.transposed(), d1, d0)
+
+
+def _of_rows(config: ModelConfig, scores: Scores, d0: Descriptors, d1: Descriptors) -> Candidates:
+    cell1 = jnp.maximum(scores.partner, 0)
     cell0 = jnp.broadcast_to(jnp.arange(cell1.shape[1]), cell1.shape)
-    raw = scores.raw(cell1, cell0)
-    there, back = raw - scores.column_norm, raw - take(scores.row_norm, cell1)
+    raw = scores.raw(None, cell1)
+    there, back = raw - scores.row_norm, raw - take(scores.column_norm, cell1)
     refine = partial(REFINEMENTS[config.ablation.refinement], config, d0, d1)
-    offset0, offset1, peak = map_selected(refine, scores.real1, cell0, cell1)
+    offset0, offset1, peak = map_selected(refine, scores.partner >= 0, cell0, cell1)
 
     cues = [raw / 10, there / 2, back / 2, 2 * jnp.exp(there + back), peak / 2, 2 * jnp.exp(peak)]
     # A pick at a window's edge may stand for a better one beyond it.

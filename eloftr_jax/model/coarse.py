@@ -24,13 +24,18 @@ class CellMatches:
 
 
 def score_cells(
-    config: ModelConfig, d0: Descriptors, d1: Descriptors, variant: Variant, threshold: float | Float[Array, ""]
+    config: ModelConfig,
+    d0: Descriptors,
+    d1: Descriptors,
+    variant: Variant,
+    threshold: float | Float[Array, ""],
+    mutual: bool = True,
 ) -> Scores:
     batch, *_, width = d0.coarse.shape
     f0, f1 = d0.coarse.reshape(batch, -1, width), d1.coarse.reshape(batch, -1, width)
     scale, softmax = 1 / (width * config.temperature), variant == "full"
     floor = jnp.log(jnp.maximum(threshold, 0)) if softmax else jnp.asarray(threshold)
-    return score(f0, f1, _inside(d0), _inside(d1), floor, scale, softmax)
+    return score(f0, f1, _inside(d0), _inside(d1), floor, scale, softmax, mutual)
 
 
 def mutual_cells(

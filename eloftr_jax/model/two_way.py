@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from eloftr_jax.model.candidates import best_candidates
+from eloftr_jax.model.candidates import Candidates, best_candidates
 from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.consensus import judge
 from eloftr_jax.model.features import Descriptors
@@ -19,8 +19,8 @@ from eloftr_jax.ops.chunks import take
 def match_both_ways(
     config: ModelConfig, params: Any, d0: Descriptors, d1: Descriptors, threshold: float | Float[Array, ""] | None
 ) -> PaddedMatches:
-    def one_way(own: Descriptors, other: Descriptors) -> tuple[Array, ...]:
-        given, extent = best_candidates(config, own, other), padding.shrink(own.size, CELL)
+    def one_way(given: Candidates, own: Descriptors, other: Descriptors) -> tuple[Array, ...]:
+        extent = padding.shrink(own.size, CELL)
         verdict = judge(config, params, given, extent)[-1]
         if config.polish:
             points0, points1, logit, real = polish(config.polish, params, own, other, verdict)
@@ -32,7 +32,8 @@ def match_both_ways(
         maps = points0, points1, jax.nn.sigmoid(logit), inner, peak
         return tuple(x.reshape(len(x), -1, *x.shape[3:]) for x in maps)
 
-    there, (back1, back0, *back) = one_way(d0, d1), one_way(d1, d0)
+    given0, given1 = best_candidates(config, d0, d1)
+    there, (back1, back0, *back) = one_way(given0, d0, d1), one_way(given1, d1, d0)
     both = [jnp.concatenate(parts, axis=1) for parts in zip(there, (back0, back1, *back), strict=True)]
     winner, filled = _best_in_each_cell(PaddedMatches(*both[:4]), d0.coarse.shape[1:3])
     points0, points1, confidence, _, peak = (take(x, winner) for x in both)

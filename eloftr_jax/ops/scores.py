@@ -30,7 +30,9 @@ class Scores:
     row_norm: Float[Array, "b n0"]  # log-sum-exp of each row, or its maximum without the softmax
     column_norm: Float[Array, "b n1"]  # log-sum-exp of each column, or zero
     best_row: Int[Array, "b n1"]  # the most confident entry of each column
-    partner: Int[Array, "b n0"]  # the column of an entry that tops its row, its column and the floor; or -1
+    partner: Int[
+        Array, "b n0"
+    ]  # the column of an entry that tops its row, and if `mutual` its column and the floor; or -1
     scale: float = struct.field(pytree_node=False)
     softmax: bool = struct.field(pytree_node=False)
 
@@ -47,6 +49,13 @@ class Scores:
         row_norm = self.row_norm if rows is None else take(self.row_norm, rows)
         return jnp.minimum((raw - row_norm) + (raw - take(self.column_norm, columns)), 0)
 
+    def transposed(self) -> "Scores":
+        """For a dual softmax whose partners need not be mutual."""
+        best = jnp.maximum(self.partner, 0), jnp.where(self.real1, self.best_row, -1)
+        return Scores(
+            self.f1, self.f0, self.partner >= 0, self.column_norm, self.row_norm, *best, self.scale, self.softmax
+        )
+
 
 Found = tuple[Float[Array, "b n0"], Float[Array, "b n1"], Int[Array, "b n1"], Int[Array, "b n0"]]
 
@@ -59,9 +68,10 @@ def score(
     floor: Float[Array, ""],
     scale: float,
     softmax: bool,
+    mutual: bool = True,
 ) -> Scores:
     frozen = jax.lax.stop_gradient((f0, f1, real0, real1, floor.astype(widen(f0).dtype)))
-    row_norm, column_norm, best_row, partner = sweep(*frozen, scale=scale, softmax=softmax)
+    row_norm, column_norm, best_row, partner = sweep(*frozen, scale=scale, softmax=softmax, mutual=mutual)
     if softmax:
         row_norm, column_norm = _norms(scale, f0, f1, real0, real1, row_norm, column_norm)
     return Scores(f0, f1, real1, row_norm, column_norm, best_row, partner, scale, softmax)
@@ -77,6 +87,7 @@ def sweep(
     *,
     scale: float,
     softmax: bool,
+    mutual: bool,
 ) -> Found:
     """The last four arrays of `Scores`. The product is cheap, so each pass computes it again."""
     n0 = f0.shape[1]
@@ -101,8 +112,10 @@ def sweep(
     number = jnp.broadcast_to(jnp.arange(n0, dtype=jnp.int32), real0.shape)
     (value, column), (peaks, row) = _over_tiles(find_best, f1, f0, real0, row_norm, number)
     best_row = jnp.where(real1, jnp.where(peaks == peaks.max(axis=0), row, n0).min(axis=0), 0)
-    mutual = real0 & (take(best_row, column) == number) & (value > jnp.maximum(floor, _EXCLUDED / 2))
-    return row_norm if softmax else jnp.where(real0, value, 0), column_norm, best_row, jnp.where(mutual, column, -1)
+    kept = real0 & (value > _EXCLUDED / 2)
+    if mutual:
+        kept &= (take(best_row, column) == number) & (value > floor)
+    return row_norm if softmax else jnp.where(real0, value, 0), column_norm, best_row, jnp.where(kept, column, -1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -30,8 +30,8 @@ Mean = Callable[[Array, Array], Float[Array, ""]]
 def consensus_loss(weights: Weights, d0: Descriptors, d1: Descriptors, batch: Pair, mean: Mean) -> Float[Array, ""]:
     d0, d1 = jax.lax.stop_gradient((d0, d1))
     total = jnp.zeros(())
-    for backward, (own, other) in ((False, (d0, d1)), (True, (d1, d0))):
-        given, extent = best_candidates(weights.config, own, other), padding.shrink(own.size, CELL)
+    for backward, own, given in zip((False, True), (d0, d1), best_candidates(weights.config, d0, d1), strict=True):
+        extent = padding.shrink(own.size, CELL)
         verdicts = judge(weights.config, weights.variables["params"], given, extent)
         *early, last = jax.vmap(partial(_cell_losses, backward=backward))(batch, given, verdicts)
         total += mean(last + _EARLY_ROUNDS * sum(early), padding.inside(extent, own.coarse.shape)) / 2

@@ -52,12 +52,12 @@ def cases():
         arrays = normal(2, 53, 3, depth), *normal(2, 2, 41, 3, depth), mask
         yield attend.attention, arrays, {}
         yield attention_gradient, (normal(2, 53, 3, depth), *arrays), {}
-    for softmax, floor in ((True, -6), (False, 1)):
+    for softmax, floor, mutual in ((True, -6, True), (False, 1, True), (True, 0, False)):
         real = rng.random((2, 211)) < 0.8, rng.random((2, 75)) < 0.8
         yield (
             scores.sweep,
             (normal(2, 211, 7), normal(2, 75, 7), *real, np.float32(floor)),
-            {"scale": 0.9, "softmax": softmax},
+            {"scale": 0.9, "softmax": softmax, "mutual": mutual},
         )
     for unit, first in ((True, -3), (False, 0)):
         maps, cells = normal(2, 2, 12, 16, 13), rng.integers(0, 3, (2, 2, 9, 2))

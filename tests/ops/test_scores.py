@@ -45,6 +45,23 @@ def dense(f0, f1, softmax=True):
     return scipy.special.log_softmax(s, 0) + scipy.special.log_softmax(s, 1) if softmax else s
 
 
+@jax.jit
+def both_ways(f0, f1, real0, real1):
+    found = score(f0[None], f1[None], real0[None], real1[None], jnp.zeros(()), 0.5, True, mutual=False)
+    return [(s.partner[0], s.at(None, s.partner)[0]) for s in (found, found.transposed())]
+
+
+@given(seed=st.integers(0, 10**6), n0=st.integers(1, N0), n1=st.integers(1, N1))
+def test_one_scoring_finds_the_best_of_every_row_and_column(seed, n0, n1):
+    f0, f1 = features(seed, 1.5)
+    found, matrix = both_ways(f0, f1, np.arange(N0) < n0, np.arange(N1) < n1), dense(f0[:n0], f1[:n1])
+    for (partner, value), expected in zip(jax.device_get(found), (matrix, matrix.T), strict=True):
+        count = len(expected)
+        assert (partner[count:] == -1).all()
+        np.testing.assert_allclose(expected[np.arange(count), partner[:count]], expected.max(axis=1), atol=1e-4)
+        np.testing.assert_allclose(value[:count], expected.max(axis=1), atol=1e-4)
+
+
 @pytest.mark.parametrize("softmax", [True, False])
 @given(
     seed=st.integers(0, 10**6),

@@ -51,8 +51,8 @@ def _offsets(k: Array, mask: Array | None) -> Array:
     return jnp.zeros(k.shape[:2], k.dtype) if mask is None else jnp.where(mask[:, 0, 0], 0, -1e9).astype(k.dtype)
 
 
-def sweep(results: Any, *arrays: Array, scale: float, softmax: bool) -> Any:
-    return call("sweep", results, *arrays, settings=(scale, softmax))
+def sweep(results: Any, *arrays: Array, scale: float, softmax: bool, mutual: bool) -> Any:
+    return call("sweep", results, *arrays, settings=(scale, softmax, mutual))
 
 
 def match_windows(results: Any, *arrays: Array, start: int, split: int, unit: bool, temperature: float) -> Any:

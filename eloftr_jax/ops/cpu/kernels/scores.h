@@ -103,11 +103,27 @@ inline void sweep_block(const ScoreRows& scores, Index block, bool softmax, Colu
   }
 }
 
-// (f0, f1, real0, real1, floor; scale, softmax) -> row norms, column norms, each column's best row, and each row's
-// column if that entry tops its row, its column and the floor, or else -1
+// Where a row's dual softmax first peaks.
+INLINE Index best_column(const float* s, const float* norms, Index stride) {
+  Vec best = splat(kLowest);
+  Ints start{};
+  for (Index j = 0; j < stride; j += kLanes) {
+    const Vec rank = 2 * load(s + j) - load(norms + j);
+    start = rank > best ? Ints{} + int32_t(j) : start, best = max(rank, best);
+  }
+  const float peak = largest(best);
+  Index first = stride;
+  for (Index lane = 0; lane < kLanes; ++lane) {
+    if (best[lane] == peak) first = std::min(first, start[lane] + lane);
+  }
+  return first;
+}
+
+// (f0, f1, real0, real1, floor; scale, softmax, mutual) -> row norms, column norms, each column's best row, and each
+// row's best column. If mutual, that entry must top its column and the floor too, or else it is -1
 inline void sweep(const Call& call) {
   const Index n0 = call.in(0).shape[1], n1 = call.in(1).shape[1];
-  const bool softmax = call.settings[1] != 0;
+  const bool softmax = call.settings[1] != 0, mutual = call.settings[2] != 0;
   const float floor = *call.in(4).data;
   for (Index pair = 0; pair < call.in(0).shape[0]; ++pair) {
     float *row_norm = call.out(0).data + pair * n0, *column_norm = call.out(1).data + pair * n1;
@@ -143,7 +159,8 @@ inline void sweep(const Call& call) {
     }
     // A rival in the row cannot exceed the share of the row's softmax that this entry leaves over.
     for (const int32_t i : scores.rows) {
-      if (chosen[i] < 0 || (!softmax && value[i] < row_norm[i])) continue;
+      if (!mutual) doubtful.push_back(i);
+      if (!mutual || chosen[i] < 0 || (!softmax && value[i] < row_norm[i])) continue;
       partner[i] = scores.columns[chosen[i]];
       const float share = std::exp((value[i] + norms[chosen[i]] - row_norm[i]) / 2);
       if (softmax && std::exp(value[i]) < 1.01f - share) doubtful.push_back(i);
@@ -153,9 +170,14 @@ inline void sweep(const Call& call) {
       const Index count = std::min<Index>(ScoreRows::kBlock, doubtful.size() - block * ScoreRows::kBlock);
       const float* s = scores.compute(rows, count);
       for (Index n = 0; n < count; ++n, s += scores.stride) {
-        Vec best = splat(kLowest);
-        for (Index j = 0; j < scores.stride; j += kLanes) best = max(2 * load(s + j) - load(&norms[j]), best);
-        if (largest(best) > 2 * s[chosen[rows[n]]] - norms[chosen[rows[n]]]) partner[rows[n]] = -1;
+        // Scores that are not numbers peak nowhere.
+        const Index best = std::min<Index>(best_column(s, norms.data(), scores.stride), scores.columns.size() - 1);
+        const Index own = chosen[rows[n]];
+        if (!mutual) {
+          partner[rows[n]] = scores.columns[best];
+        } else if (2 * s[best] - norms[best] > 2 * s[own] - norms[own]) {
+          partner[rows[n]] = -1;
+        }
       }
     });
   }
