@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the bundled model, in eleven runs. Run it again to resume.
+# Trains the bundled model, in twelve runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
 # DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
 # gets the first three runs, which need no real views.
@@ -18,12 +18,12 @@ run() {
     [ -f "$workdir/$1/weights.safetensors" ] || exit 0
 }
 
-# A site's photos to a set with model-labelled depth.
+# label SITE WEIGHTS FOLDER: a site's photos to a set with model-labelled depth.
 label() {
-    [ ! -f "data/sets/$1/eloftr.json" ] || return 0
-    local matcher=(--weights labeller.safetensors --max-size 640)
-    eloftr reconstruct "$source/scenes/$1" -o "models/$1" --neighbours 5 --sequential 1 "${matcher[@]}"
-    eloftr prepare colmap "models/$1/sparse" --images "$source/scenes/$1" -o "data/sets/$1" "${matcher[@]}"
+    [ ! -f "data/$3/$1/eloftr.json" ] || return 0
+    local matcher=(--weights "$2" --max-size 640)
+    eloftr reconstruct "$source/scenes/$1" -o "models/$3/$1" --neighbours 5 --sequential 1 "${matcher[@]}"
+    eloftr prepare colmap "models/$3/$1/sparse" --images "$source/scenes/$1" -o "data/$3/$1" "${matcher[@]}"
 }
 
 # The one site with measured depth, by way of the layout that `prepare rgbd` reads.
@@ -60,7 +60,9 @@ fi
 
 ln -sfn "$photos" data/photos
 ln -sfn "$source/more_photos" data/more_photos
-for site in street_lund aerial_boruszyn aerial_lewis object_buddha outdoor_cyprus; do label "$site"; done
+for site in street_lund aerial_boruszyn aerial_lewis object_buddha outdoor_cyprus; do
+    label "$site" labeller.safetensors sets
+done
 import_hololens
 # Views serve as single photos too. Four sites are held out whole.
 for site in "$source"/scenes/*/; do
@@ -91,4 +93,7 @@ if [ ! -f 11_polish.safetensors ]; then
         10_half.safetensors 11_examples "${overrides[@]}"
     PYTHONPATH=$repository python -m train.polish 10_half.safetensors 11_examples 11_polish.safetensors
 fi
-eloftr convert 11_polish.safetensors bundled.safetensors --half
+eloftr convert 11_polish.safetensors 11_half.safetensors --half
+for site in street_lund object_buddha; do label "$site" 11_half.safetensors relabelled; done
+run 12_full_size init=11_half.safetensors
+eloftr convert 12_full_size/weights.safetensors bundled.safetensors --trained-side 576 --half

@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--pixel-threshold", type=float, help="a threshold on that stage, without alignment")
     parser.add_argument("--relative-pixel-threshold", type=float, help="the same, as a share of a pair's typical value")
     parser.add_argument("--sparse-share", type=float, help="lift both where they would leave a smaller share of cells")
+    parser.add_argument("--trained-side", type=int, help="squeeze the positions of longer images to this side (NPE)")
     parser.add_argument("--search", action=argparse.BooleanOptionalAction, help="whether matching searches by default")
     parser.add_argument(
         "--align-fallback", action=argparse.BooleanOptionalAction, help="keep supported matches where alignment fails"
@@ -63,6 +64,8 @@ def run(args: argparse.Namespace) -> None:
         "align_fallback",
     )
     changes = {key: value for key in stored if (value := vars(args)[key]) is not None}
+    if args.trained_side is not None:
+        changes |= {"position_size": args.trained_side, "stretch_positions": False}
     config = dataclasses.replace(weights.config.with_threshold("full", args.threshold), **changes)
     weights = Weights(config, weights.variables)
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")

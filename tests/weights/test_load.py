@@ -219,6 +219,14 @@ def test_our_format_round_trips_and_is_versioned(tmp_path, tiny_weights):
         load_weights(tmp_path / "b.safetensors")
 
 
+def test_the_trained_side_is_stored_and_never_stretches(tmp_path, cli, tiny_weights):
+    save_weights(tiny_weights, tmp_path / "in.safetensors")
+    cli("convert", tmp_path / "in.safetensors", tmp_path / "out.safetensors", "--trained-side", 300)
+    config = load_weights(tmp_path / "out.safetensors").config
+    assert (config.position_size, config.stretch_positions) == (300, False)
+    assert "must be positive" in cli("convert", "bundled", tmp_path / "zero.safetensors", "--trained-side", 0, code=1)
+
+
 def test_half_precision_halves_the_file_and_never_overflows(tmp_path, cli, tiny_weights):
     whole, half = tmp_path / "whole.safetensors", tmp_path / "half.safetensors"
     save_weights(tiny_weights, whole)
