@@ -23,17 +23,20 @@ VERSION = 1
 def call(function: Callable[..., Any], *args: Any, **static: Hashable) -> Any:
     """`function` takes pytrees and `static` keywords, and returns arrays in plain tuples, lists or dicts."""
     leaves, structure = jax.tree.flatten(args)
-    types = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in map(jax.typeof, leaves))
-    return _program(function, structure, types, tuple(static.items()))(*leaves)
+    # Plain tuples, since making and comparing JAX's own types for every weight takes milliseconds a call.
+    kinds = tuple((t.shape, t.dtype) for t in map(jax.typeof, leaves))
+    return _program(function, structure, kinds, tuple(static.items()))(*leaves)
 
 
 @cache
 def _program(
     function: Callable[..., Any],
     structure: Any,
-    types: tuple[jax.ShapeDtypeStruct, ...],
+    kinds: tuple[tuple[tuple[int, ...], Any], ...],
     static: tuple[tuple[str, Hashable], ...],
 ) -> Callable[..., Any]:
+    types = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+
     def flat(*leaves: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
