@@ -30,9 +30,8 @@ class Scores:
     row_norm: Float[Array, "b n0"]  # log-sum-exp of each row, or its maximum without the softmax
     column_norm: Float[Array, "b n1"]  # log-sum-exp of each column, or zero
     best_row: Int[Array, "b n1"]  # the most confident entry of each column
-    partner: Int[
-        Array, "b n0"
-    ]  # the column of an entry that tops its row, and if `mutual` its column and the floor; or -1
+    # The column of an entry that tops its row, and if `mutual` its column and the floor; or -1.
+    partner: Int[Array, "b n0"]
     scale: float = struct.field(pytree_node=False)
     softmax: bool = struct.field(pytree_node=False)
 
