@@ -1,7 +1,8 @@
 """The matcher as an ONNX model, through jax2onnx."""
 
+import contextlib
 import logging
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from operator import itemgetter
 from typing import Any
 from unittest import mock
@@ -39,20 +40,41 @@ def export_onnx(
         program = jax.make_jaxpr(lambda *images: itemgetter(*OUTPUTS)(function(*images)))(*shapes)
     try:
         from jax2onnx import to_onnx
-        from jax2onnx.converter import output_binding
     except ImportError:
         raise InputError("ONNX export needs the onnx extra: pip install 'eloftr-jax[onnx]'") from None
     # It warns of each inner value whose type it has not noted, which a runtime infers anyway.
     logging.getLogger("onnx_ir.serde").setLevel(logging.ERROR)
-    # After every operation the converter searches its whole graph for the result, which is quadratic.
-    search = output_binding._value_is_graph_connected
-    with mock.patch.object(
-        output_binding, search.__name__, lambda context, x: x.producer() is not None or search(context, x)
-    ):
+    with _direct_lookups():
         names = {"input_names": ("image0", "image1"), "output_names": OUTPUTS}
         model = to_onnx(lambda *images: _Replay()(program, images), shapes, model_name="eloftr", opset=_OPSET, **names)
     _prune(model.graph)
     return model.SerializeToString()
+
+
+@contextlib.contextmanager
+def _direct_lookups() -> Iterator[None]:
+    """The converter searches its whole graph for each value's neighbours, which is quadratic. The value knows them."""
+    from jax2onnx.converter import conv_transpose_bias_folding, ir_optimizations, output_binding
+
+    is_connected = output_binding._value_is_graph_connected
+
+    def connected(context: Any, x: Any) -> bool:
+        return x.producer() is not None or is_connected(context, x)
+
+    # A node that a pass has removed has no graph.
+    def producer(_: Any, x: Any) -> Any:
+        node = None if x is None else x.producer()
+        return None if node is None or node.graph is None else node
+
+    def consumers(_: Any, x: Any) -> list[Any]:
+        return [] if x is None else [node for node in x.consumers() if node.graph is not None]
+
+    with (
+        mock.patch.object(output_binding, "_value_is_graph_connected", connected),
+        mock.patch.multiple(ir_optimizations, _producer_node=producer, _consumer_nodes=consumers),
+        mock.patch.object(conv_transpose_bias_folding, "_producer_node", producer),
+    ):
+        yield
 
 
 def _prune(graph: Any) -> None:
