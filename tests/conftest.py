@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import shutil
@@ -7,19 +8,26 @@ import tempfile
 _OWNS_CACHE = "ELOFTR_TEST_CACHE" not in os.environ
 if _OWNS_CACHE:
     os.environ["ELOFTR_TEST_CACHE"] = tempfile.mkdtemp(prefix="eloftr-tests-")
-# Later releases have lost them, and abort on their flag.
-_OLD_EMITTERS = importlib.metadata.version("jaxlib").startswith("0.10.")
+# Compiling takes most of the suite's time, and these cut it to a quarter. A few tests use `helpers.as_shipped`.
+_FLAGS = ["--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # Other releases abort on a flag that they lack.
+    _FLAGS += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_llvm_disable_expensive_passes=true",
+    ]
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
     "JAX_NUM_CPU_DEVICES": "2",
     "JAX_COMPILATION_CACHE_DIR": os.environ["ELOFTR_TEST_CACHE"],
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
-    # Compiling takes most of the suite's time, and this cuts it to a third. A few tests use `helpers.as_shipped`.
-    "XLA_FLAGS": "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * _OLD_EMITTERS,
+    "XLA_FLAGS": " ".join(_FLAGS),
     "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_CACHE"],
     "HF_HUB_OFFLINE": "1",
     "ORT_DISABLE_TELEMETRY": "1",
 }
+# A worker keeps millions of objects, among them all traced programs, and a full collection takes seconds.
+gc.set_threshold(50_000, 20, 100)
 
 import hypothesis  # noqa: E402
 import pytest  # noqa: E402

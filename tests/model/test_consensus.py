@@ -125,6 +125,8 @@ def test_padding_and_batch_mates_change_nothing(weights):
 def test_gradients_reach_both_images_and_not_their_padding_under_vmap(weights):
     images = np.stack([np.pad(image[:96, :128], ((0, 32), (0, 0))) for image in (IMAGE0, IMAGE1)])[None, :, None]
     size = np.array([[96, 128]])
+    # Later rounds are the same code, and only add to the compiling.
+    weights = weights.replace(config=dataclasses.replace(weights.config, consensus=weights.config.consensus[:2]))
 
     def total(pair):
         found = functional.match(weights, *pair, size, size)
