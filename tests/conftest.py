@@ -8,7 +8,7 @@ import tempfile
 _OWNS_CACHE = "ELOFTR_TEST_CACHE" not in os.environ
 if _OWNS_CACHE:
     os.environ["ELOFTR_TEST_CACHE"] = tempfile.mkdtemp(prefix="eloftr-tests-")
-# Compiling takes most of the suite's time, and these cut it to a quarter. A few tests use `helpers.as_shipped`.
+# Compiling takes most of the suite's time, and these shorten it. A few tests use `helpers.as_shipped`.
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # Other releases abort on a flag that they lack.
     _FLAGS += [
@@ -26,7 +26,7 @@ os.environ |= {
     "HF_HUB_OFFLINE": "1",
     "ORT_DISABLE_TELEMETRY": "1",
 }
-# A worker keeps millions of objects, among them all traced programs, and a full collection takes seconds.
+# A worker keeps all its traced programs, which every full collection would walk.
 gc.set_threshold(50_000, 20, 100)
 
 import hypothesis  # noqa: E402
