@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Trains the bundled model, in twelve runs. Run it again to resume.
+# Trains the bundled model, in fourteen runs. Run it again to resume.
 #   train/bundled.sh DATA runs/bundled [key=value ...]
 # DATA holds photos/, more_photos/ and scenes/, as docs/model-card.md lists them. Any other folder of photos
 # gets the first three runs, which need no real views.
@@ -17,6 +17,8 @@ run() {
     # A run that a signal stopped exits with 0, but has no weights yet.
     [ -f "$workdir/$1/weights.safetensors" ] || exit 0
 }
+
+tool() { PYTHONPATH=$repository python -m "train.$1" "${@:2}"; }
 
 # label SITE WEIGHTS FOLDER: a site's photos to a set with model-labelled depth.
 label() {
@@ -72,12 +74,12 @@ for site in "$source"/scenes/*/; do
     cp "$site"*.jpg "data/views/$name"
 done
 
-PYTHONPATH=$repository python -m train.grow 3_finish/weights.safetensors 3_deeper.safetensors --blocks 1 1 3 8 --layers 3
+tool grow 3_finish/weights.safetensors 3_deeper.safetensors --blocks 1 1 3 8 --layers 3
 run 4_deeper init=3_deeper.safetensors
 run 5_larger init=4_deeper/weights.safetensors
 run 6_longer init=5_larger/weights.safetensors
 run 7_again init=6_longer/weights.safetensors
-PYTHONPATH=$repository python -m train.grow 7_again/weights.safetensors 7_cut.safetensors --no-fine-context
+tool grow 7_again/weights.safetensors 7_cut.safetensors --no-fine-context
 run 8_fine init=7_cut.safetensors
 run 9_buildings init=8_fine/weights.safetensors
 
@@ -85,15 +87,23 @@ run 9_buildings init=8_fine/weights.safetensors
 eloftr convert 9_buildings/weights.safetensors network.safetensors --threshold 0.02 --opt-threshold 11 \
     --pixel-temperature 0.6 --pixel-threshold 0.1 --relative-pixel-threshold 0.85 --sparse-share 0.08
 eloftr convert network.safetensors 9_half.safetensors --align --align-fallback --search --threshold 0.3 --half
-PYTHONPATH=$repository python -m train.grow 9_half.safetensors 9_consensus.safetensors --consensus 1 2 4 3 2 1
+tool grow 9_half.safetensors 9_consensus.safetensors --consensus 1 2 4 3 2 1
 run 10_consensus init=9_consensus.safetensors
 eloftr convert 10_consensus/weights.safetensors 10_half.safetensors --half
 if [ ! -f 11_polish.safetensors ]; then
-    PYTHONPATH=$repository python -m train.polish_examples "$repository/configs/bundled/11_polish.yaml" \
+    tool polish_examples "$repository/configs/bundled/11_polish.yaml" \
         10_half.safetensors 11_examples "${overrides[@]}"
-    PYTHONPATH=$repository python -m train.polish 10_half.safetensors 11_examples 11_polish.safetensors
+    tool polish 10_half.safetensors 11_examples 11_polish.safetensors
 fi
 eloftr convert 11_polish.safetensors 11_half.safetensors --half
 for site in street_lund object_buddha; do label "$site" 11_half.safetensors relabelled; done
 run 12_full_size init=11_half.safetensors
-eloftr convert 12_full_size/weights.safetensors bundled.safetensors --trained-side 576 --half
+eloftr convert 12_full_size/weights.safetensors 12_half.safetensors --trained-side 576 --half
+tool grow 12_half.safetensors 12_exchanges.safetensors --exchanges 3 6 --again 3
+tool consensus_examples "$repository/configs/bundled/13_consensus.yaml" 12_half.safetensors 13_examples "${overrides[@]}"
+[ -f 13_early.safetensors ] || tool consensus 12_exchanges.safetensors 13_examples 13_early.safetensors --steps 1500
+[ -f 13_consensus.safetensors ] || tool consensus 13_early.safetensors 13_examples 13_consensus.safetensors
+# From the early stage, so that both can train at once.
+tool polish_examples "$repository/configs/bundled/14_polish.yaml" 13_early.safetensors 14_examples "${overrides[@]}" --pairs 1200
+[ -f 14_polish.safetensors ] || tool polish 13_consensus.safetensors 14_examples 14_polish.safetensors --steps 20000 --centred 0.6
+eloftr convert 14_polish.safetensors bundled.safetensors --half

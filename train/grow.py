@@ -3,6 +3,7 @@
 python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3     deepens a fused network, which computes nearly the same
 python -m train.grow IN OUT --no-fine-context               cuts the transformer's map out of the fine fusion
 python -m train.grow IN OUT --consensus 1 3 5 3 2 1         adds an untrained consensus stage with these spacings
+python -m train.grow IN OUT --exchanges 3 6 --again 3       repeats its last three rounds, and adds untrained exchanges
 """
 
 import argparse
@@ -53,6 +54,24 @@ def with_consensus(weights: Weights, spacings: tuple[int, ...]) -> Weights:
     return unflatten(config, flatten(init(jax.random.key(0), config)) | flatten(weights))
 
 
+def with_exchanges(weights: Weights, exchanges: tuple[int, ...], again: int = 0) -> Weights:
+    """Each fit's confidence starts as its match's. Copies of the last `again` rounds follow the old ones."""
+    old, count = weights.config, len(weights.config.consensus)
+    require(
+        "",
+        {
+            "the network needs a consensus stage without exchanges": count > 0 and not old.exchanges,
+            "consensus has fewer rounds than are to be repeated": 0 <= again <= count,
+        },
+    )
+    config = dataclasses.replace(old, consensus=old.consensus + old.consensus[count - again :], exchanges=exchanges)
+    kept = {name: x[..., [0, 1, 1]] if "/verdict/" in name else x for name, x in flatten(weights).items()}
+    for index in range(count - again, count):
+        source, copy = (f"consensus/round{i}/" for i in (index, index + again))
+        kept |= {name.replace(source, copy): x for name, x in kept.items() if source in name}
+    return unflatten(config, flatten(init(jax.random.key(0), config)) | kept)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input")
@@ -61,12 +80,16 @@ def main() -> None:
     parser.add_argument("--layers", type=int)
     parser.add_argument("--no-fine-context", action="store_true")
     parser.add_argument("--consensus", type=int, nargs="+")
+    parser.add_argument("--exchanges", type=int, nargs="+")
+    parser.add_argument("--again", type=int, default=0)
     args = parser.parse_args()
     weights = load_weights(args.input)
     if args.blocks or args.layers:
         weights = grow(weights, tuple(args.blocks or weights.config.blocks), args.layers or weights.config.layers)
     if args.consensus:
         weights = with_consensus(weights, tuple(args.consensus))
+    if args.exchanges:
+        weights = with_exchanges(weights, tuple(args.exchanges), args.again)
     save_weights(without_fine_context(weights) if args.no_fine_context else weights, args.output)
 
 

@@ -82,11 +82,9 @@ def _rectified(pair: Pair, rng: np.random.Generator) -> tuple[Matrix3, Matrix3]:
 @partial(jax.jit, compiler_options=compiler.options())
 def _by_consensus(weights: Weights, *images: Float[Array, "h w"]) -> list[tuple[Array, ...]]:
     """For each direction: the warped image, the cues, and the points that every `STRIDE`th pixel was read at."""
-    descriptors, results = describe(weights, *(encode(weights, image[None]) for image in images)), []
-    for own, given in enumerate(best_candidates(weights.config, *descriptors)):
-        verdict = judge(weights.config, weights.variables["params"], given, None)[-1]
-        results.append(tuple(x[0] for x in warp_by(verdict, None, images[1 - own][None], None)))
-    return results
+    given = best_candidates(weights.config, *describe(weights, *(encode(weights, image[None]) for image in images)))
+    verdicts = judge(weights.config, weights.variables["params"], given, (None, None))
+    return [tuple(x[0] for x in warp_by(verdicts[own][-1], None, images[1 - own][None], None)) for own in (0, 1)]
 
 
 def read_examples(folder: Path) -> list[Example]:

@@ -1,4 +1,4 @@
-# The bundled model, tenth of twelve runs: the consensus stage alone, on what the finished network offers it.
+# The bundled model, tenth of fourteen runs: the consensus stage alone, on what the finished network offers it.
 #   train/bundled.sh runs: eloftr train configs/bundled/10_consensus.yaml
 base: 7_again.yaml
 init: runs/bundled/9_consensus.safetensors

@@ -1,4 +1,4 @@
-# The bundled model, eleventh of twelve runs: the pairs that polish learns from. All are synthetic, for their exact truth.
+# The bundled model, eleventh of fourteen runs: the pairs that polish learns from. All are synthetic, for their exact truth.
 #   train/bundled.sh runs: python -m train.polish_examples configs/bundled/11_polish.yaml WEIGHTS FOLDER
 base: 7_again.yaml
 data:

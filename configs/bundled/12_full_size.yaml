@@ -1,4 +1,4 @@
-# The bundled model, last of twelve runs: coarse matching again, on squares as large as the photos that users match.
+# The bundled model, twelfth of fourteen runs: coarse matching again, on squares as large as the photos that users match.
 #   train/bundled.sh runs: eloftr train configs/bundled/12_full_size.yaml
 base: 9_buildings.yaml
 init: runs/bundled/11_half.safetensors

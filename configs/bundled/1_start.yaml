@@ -1,4 +1,4 @@
-# The bundled model, first of twelve runs. docs/model-card.md has its data, compute and scores.
+# The bundled model, first of fourteen runs. docs/model-card.md has its data, compute and scores.
 #   train/bundled.sh DATA runs/bundled runs: eloftr train configs/bundled/1_start.yaml
 model:
   widths: [16, 32, 64, 128]

@@ -1,4 +1,4 @@
-# The bundled model, second of twelve runs: coarse matching alone, on harder pairs. Fused weights and no fine
+# The bundled model, second of fourteen runs: coarse matching alone, on harder pairs. Fused weights and no fine
 # stage make a step about twice as fast.
 #   train/bundled.sh runs: eloftr train configs/bundled/2_coarse.yaml
 init: runs/bundled/1_start.safetensors

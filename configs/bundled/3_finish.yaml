@@ -1,4 +1,4 @@
-# The bundled model, third of twelve runs: all stages, on larger crops, with the rate falling to zero.
+# The bundled model, third of fourteen runs: all stages, on larger crops, with the rate falling to zero.
 #   train/bundled.sh runs: eloftr train configs/bundled/3_finish.yaml
 base: 2_coarse.yaml
 init: runs/bundled/2_coarse/weights.safetensors

@@ -1,4 +1,4 @@
-# The bundled model, fourth of twelve runs: a deeper network, on real views too, and under changes of appearance.
+# The bundled model, fourth of fourteen runs: a deeper network, on real views too, and under changes of appearance.
 #   train/bundled.sh runs: eloftr train configs/bundled/4_deeper.yaml
 base: 2_coarse.yaml
 init: runs/bundled/3_deeper.safetensors

@@ -1,4 +1,4 @@
-# The bundled model, fifth of twelve runs: crops near the size of real images, with the rate falling to zero.
+# The bundled model, fifth of fourteen runs: crops near the size of real images, with the rate falling to zero.
 #   train/bundled.sh runs: eloftr train configs/bundled/5_larger.yaml
 base: 4_deeper.yaml
 init: runs/bundled/4_deeper/weights.safetensors

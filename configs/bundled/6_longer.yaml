@@ -1,4 +1,4 @@
-# The bundled model, sixth of twelve runs: twice the batch and steeper tilts, with the rate falling to zero again.
+# The bundled model, sixth of fourteen runs: twice the batch and steeper tilts, with the rate falling to zero again.
 #   train/bundled.sh runs: eloftr train configs/bundled/6_longer.yaml
 base: 5_larger.yaml
 init: runs/bundled/5_larger/weights.safetensors

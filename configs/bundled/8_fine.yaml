@@ -1,4 +1,4 @@
-# The bundled model, eighth of twelve runs: a fine fusion without the transformer's map, more windows, and still pairs.
+# The bundled model, eighth of fourteen runs: a fine fusion without the transformer's map, more windows, and still pairs.
 #   train/bundled.sh runs: eloftr train configs/bundled/8_fine.yaml
 base: 7_again.yaml
 init: runs/bundled/7_cut.safetensors

@@ -1,4 +1,4 @@
-# The bundled model, ninth of twelve runs: coarse matching alone, with invented buildings on two days among its pairs.
+# The bundled model, ninth of fourteen runs: coarse matching alone, with invented buildings on two days among its pairs.
 #   train/bundled.sh runs: eloftr train configs/bundled/9_buildings.yaml
 base: 7_again.yaml
 init: runs/bundled/8_fine/weights.safetensors

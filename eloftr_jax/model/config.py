@@ -93,6 +93,8 @@ class ModelConfig:
     # Not in the paper: without alignment, the full variant takes every cell's best match through learned rounds of
     # consensus. Each number is a round, and the spacing in cells of the neighbours that it reads.
     consensus: tuple[int, ...] = field(default=(), kw_only=True)
+    # Before these rounds, counted from 0, the two directions tell each other their fits.
+    exchanges: tuple[int, ...] = field(default=(), kw_only=True)
     # Not in the paper: after consensus, the images are warped onto each other, and this many learned rounds align them.
     polish: int = field(default=0, kw_only=True)
     # The last of those two stages gives the confidence, and this threshold on it replaces the dual softmax's.
@@ -117,6 +119,7 @@ class ModelConfig:
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
             "align needs mutual matching": self.mutual or not self.align,
             "consensus needs positive spacings": all(spacing > 0 for spacing in self.consensus),
+            "exchanges must lie between rounds of consensus": all(0 < i < len(self.consensus) for i in self.exchanges),
             "polish needs consensus": bool(self.consensus) or not self.polish,
             "sparse_share must be in [0, 1]": 0 <= self.sparse_share <= 1,
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),

@@ -49,7 +49,9 @@ class EfficientLoFTR(nn.Module):
     ) -> tuple[Descriptors, Descriptors]:
         d0, d1 = self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
         if self.config.consensus and self.is_initializing():
-            self.consensus(best_candidates(self.config, d0, d1)[0], None)
+            self.consensus(
+                jax.tree.map(lambda x: jnp.concatenate([x, x]), best_candidates(self.config, d0, d1)[0]), None
+            )
         if self.config.polish and self.is_initializing():
             self.polish(*BLANK)
         return d0, d1

@@ -25,6 +25,8 @@ WIDTH, LOW_WIDTH = 32, 48
 # The sigmas of the wider windows, in strides.
 _WINDOWS = 1.0, 2.5
 PROPOSALS = 1 + 2 * len(_WINDOWS)
+# The sigma of a photo's own blur, in its pixels.
+_SOFTNESS = 0.4
 _QUIET, _LECUN = nn.initializers.normal(0.01), nn.initializers.lecun_normal()
 # Inputs to make the parameters with.
 BLANK: tuple[Any, Any, None] = np.zeros((1, 32, 32, 2), np.float32), np.zeros((1, 4, 4, 2), np.float32), None
@@ -134,8 +136,15 @@ def warp_by(
 ) -> tuple[Float[Array, "b h w"], Float[Array, "b h/8 w/8 2"], Float[Array, "b h/4 w/4 2"]]:
     """The other image in one's own frame, the cues, and the points that every `STRIDE`th pixel was read at."""
     extent = padding.shrink(size, CELL)
-    points = flow.spread(verdict.fit, extent, CELL)
-    return flow.sample(other, other_size, points), _cues(verdict, extent), points[:, ::STRIDE, ::STRIDE]
+    points, cues = flow.spread(verdict.fit, extent, CELL), _cues(verdict, extent)
+    # A view that the warp shrinks would alias.
+    weight = jnp.where(padding.inside(extent, cues.shape), jnp.square(nn.sigmoid(verdict.fit_logit)), 0)
+    log_zoom = padding.clear(weight[..., None] * cues, extent)[..., 1].sum(axis=(1, 2)) / (
+        weight.sum(axis=(1, 2)) + 1e-3
+    )
+    sigma = _SOFTNESS * jnp.sqrt(jnp.maximum(jnp.exp(2 * log_zoom) - 1, 0.1))
+    other = flow.soften(other, other_size, jax.lax.stop_gradient(sigma))
+    return flow.sample(other, other_size, points), cues, points[:, ::STRIDE, ::STRIDE]
 
 
 def _cues(verdict: Verdict, extent: Extent) -> Float[Array, "b h w 2"]:
@@ -143,4 +152,4 @@ def _cues(verdict: Verdict, extent: Extent) -> Float[Array, "b h w 2"]:
     half = flow.spread(verdict.fit, extent, 2)
     across, down = (x - verdict.fit for x in (half[:, ::2, 1::2], half[:, 1::2, ::2]))
     area = (across[..., 0] * down[..., 1] - across[..., 1] * down[..., 0]) / 16
-    return jnp.stack([verdict.logit / 4, jnp.log(jnp.clip(area, 1 / 32, 32)) / 2], axis=-1)
+    return jnp.stack([verdict.fit_logit / 4, jnp.log(jnp.clip(area, 1 / 32, 32)) / 2], axis=-1)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from eloftr_jax.model.candidates import Candidates, best_candidates
 from eloftr_jax.model.config import CELL, ModelConfig
-from eloftr_jax.model.consensus import judge
+from eloftr_jax.model.consensus import Verdict, judge
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.matching import PaddedMatches, only, sharp_enough
 from eloftr_jax.model.polish import polish
@@ -19,21 +19,20 @@ from eloftr_jax.ops.chunks import take
 def match_both_ways(
     config: ModelConfig, params: Any, d0: Descriptors, d1: Descriptors, threshold: float | Float[Array, ""] | None
 ) -> PaddedMatches:
-    def one_way(given: Candidates, own: Descriptors, other: Descriptors) -> tuple[Array, ...]:
-        extent = padding.shrink(own.size, CELL)
-        verdict = judge(config, params, given, extent)[-1]
+    def one_way(given: Candidates, verdict: Verdict, own: Descriptors, other: Descriptors) -> tuple[Array, ...]:
         if config.polish:
             points0, points1, logit, real = polish(config.polish, params, own, other, verdict)
             peak = jnp.zeros_like(logit)  # Stage 1 has no say in these points.
         else:
             points0, points1, logit, peak = given.points0, verdict.points1, verdict.logit, given.peak[..., 0]
-            real = padding.inside(extent, logit.shape)
+            real = padding.inside(padding.shrink(own.size, CELL), logit.shape)
         inner = real & _within(own, points0, config.border) & _within(other, points1, config.border)
         maps = points0, points1, jax.nn.sigmoid(logit), inner, peak
         return tuple(x.reshape(len(x), -1, *x.shape[3:]) for x in maps)
 
     given0, given1 = best_candidates(config, d0, d1)
-    there, (back1, back0, *back) = one_way(given0, d0, d1), one_way(given1, d1, d0)
+    verdicts0, verdicts1 = judge(config, params, (given0, given1), (d0.size, d1.size))
+    there, (back1, back0, *back) = one_way(given0, verdicts0[-1], d0, d1), one_way(given1, verdicts1[-1], d1, d0)
     both = [jnp.concatenate(parts, axis=1) for parts in zip(there, (back0, back1, *back), strict=True)]
     winner, filled = _best_in_each_cell(PaddedMatches(*both[:4]), d0.coarse.shape[1:3])
     points0, points1, confidence, _, peak = (take(x, winner) for x in both)

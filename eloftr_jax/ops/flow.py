@@ -9,6 +9,8 @@ from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.patches import Surface
 from eloftr_jax.ops.precision import einsum
 
+_RADIUS = 4
+
 
 def spread(x: Float[Array, "b h w c"], extent: Extent, factor: int) -> Float[Array, "b fh fw c"]:
     """Linear interpolation in which sample i stands at `factor` i. Past the last real one, its slope goes on."""
@@ -28,6 +30,23 @@ def sample(image: Float[Array, "b y x"], size: Extent, points: Float[Array, "b h
     """Bilinear, with the edges of the real part drawn out."""
     surfaces = jax.vmap(Surface.of)(padding.clear(image[..., None], size)[..., 0], padding.known(size, image.shape))
     return jax.vmap(Surface.__call__)(surfaces, points[..., 0], points[..., 1])
+
+
+def soften(image: Float[Array, "b y x"], size: Extent, sigma: Float[Array, " b"]) -> Float[Array, "b y x"]:
+    """A Gaussian of each image's own width, cut at `_RADIUS`. Near an edge, it is the mean of the real pixels."""
+    steps = jnp.arange(-_RADIUS, _RADIUS + 1)
+    # The floor spares the processor denormal numbers.
+    taps = jnp.exp(jnp.maximum(-jnp.square(steps / sigma[:, None]) / 2, -20))
+    image = padding.clear(image[..., None], size)[..., 0]
+    for axis in (1, 2):
+        length, end = image.shape[axis], padding.known(size, image.shape)[:, axis - 1, None, None]
+        sources = jnp.arange(length)[:, None] + steps
+        weights = taps[:, None] * ((sources >= 0) & (sources < end))
+        weights = jnp.expand_dims(weights / jnp.maximum(weights.sum(axis=-1, keepdims=True), 1), 3 - axis)
+        wide = jnp.pad(image, [(_RADIUS, _RADIUS) if i == axis else (0, 0) for i in range(3)])
+        shifted = (jax.lax.slice_in_dim(wide, k, k + length, axis=axis) for k in range(len(steps)))
+        image = jnp.asarray(sum(weights[..., k] * part for k, part in enumerate(shifted)))
+    return image
 
 
 def grid(shape: tuple[int, ...], step: int = 1) -> Float[Array, "h w 2"]:

@@ -79,3 +79,8 @@ def _around(x: Map, spacing: int) -> Float[Array, "k b h w"]:
     (_, height, width), margin = x.shape, 2 * spacing
     x = jnp.pad(x, ((0, 0), (margin, margin), (margin, margin)))
     return jnp.stack([x[:, i : i + height, j : j + width] for i, j in (margin + spacing * _STEPS).tolist()])
+
+
+def log_length(x: Map, y: Map) -> Map:
+    """Of about unit size, as a network's input."""
+    return jnp.log(x * x + y * y + 1e-3) / 4

@@ -130,8 +130,13 @@ def _fine(config: ModelConfig) -> Iterator[Entry]:
 
 def _consensus(config: ModelConfig) -> Iterator[tuple[str, tuple[int, ...]]]:
     """Our names and shapes only: the authors have no such stage."""
-    of_round = {"dials": (WIDTH, 5), "cues": (9, WIDTH), "conv": (3, 3, WIDTH, WIDTH), "verdict": (2 * WIDTH, 2)}
+    verdict = 2 * WIDTH, 3 if config.exchanges else 2
+    of_round = {"dials": (WIDTH, 5), "cues": (9, WIDTH), "conv": (3, 3, WIDTH, WIDTH), "verdict": verdict}
+    of_exchange = {"cues": (WIDTH + 8, 2 * WIDTH), "update": (2 * WIDTH, 1 + WIDTH)}
+    of_look = of_exchange | {"dials": (WIDTH, 3), "cues": (WIDTH + 6, 2 * WIDTH)}
     kernels = {f"round{i}/{name}": shape for i in range(len(config.consensus)) for name, shape in of_round.items()}
+    kernels |= {f"exchange{i}/{name}": shape for i in config.exchanges for name, shape in of_exchange.items()}
+    kernels |= {f"look{i}/{name}": shape for i in config.exchanges for name, shape in of_look.items()}
     for name, shape in (kernels | {"cues": (8, WIDTH)} if kernels else {}).items():
         yield f"params/consensus/{name}/kernel", shape
         yield f"params/consensus/{name}/bias", shape[-1:]

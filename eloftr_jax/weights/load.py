@@ -66,7 +66,8 @@ def load_weights(
 
 
 def without_stage(weights: Weights, stage: str) -> Weights:
-    off = {stage: getattr(ModelConfig(), stage)}
+    keys = (stage, "exchanges") if stage == "consensus" else (stage,)
+    off = {key: getattr(ModelConfig(), key) for key in keys}
     params = {name: part for name, part in weights.variables["params"].items() if name != stage}
     return Weights(dataclasses.replace(weights.config, **off), weights.variables | {"params": params})
 

@@ -126,7 +126,10 @@ def test_gradients_reach_both_images_and_not_their_padding_under_vmap(weights):
     images = np.stack([np.pad(image[:96, :128], ((0, 32), (0, 0))) for image in (IMAGE0, IMAGE1)])[None, :, None]
     size = np.array([[96, 128]])
     # Later rounds are the same code, and only add to the compiling.
-    weights = weights.replace(config=dataclasses.replace(weights.config, consensus=weights.config.consensus[:2]))
+    params = weights.variables["params"]
+    stage = params["consensus"] | {f"{name}1": params["consensus"][f"{name}3"] for name in ("exchange", "look")}
+    config = dataclasses.replace(weights.config, consensus=weights.config.consensus[:2], exchanges=(1,))
+    weights = weights.replace(config=config, variables={"params": params | {"consensus": stage}})
 
     def total(pair):
         found = functional.match(weights, *pair, size, size)
@@ -146,12 +149,14 @@ def test_bfloat16_features_leave_the_stage_in_float32(weights):
 
 
 def test_the_layout_is_that_of_the_network_and_can_be_left_out(cli, tmp_path):
-    config = dataclasses.replace(TINY, consensus=(1, 2), polish=2)
+    config = dataclasses.replace(TINY, consensus=(1, 2), exchanges=(1,), polish=2)
     made = jax.eval_shape(lambda: functional.init(jax.random.key(0), config))
     zeros = jax.tree.map(lambda x: np.zeros(x.shape), made)
     assert {name: x.shape for name, x in flatten(zeros).items()} == tensor_shapes(config)
     with pytest.raises(InputError, match="positive spacings"):
         ModelConfig(consensus=(1, 0))
+    with pytest.raises(InputError, match="between rounds"):
+        ModelConfig(consensus=(1, 2), exchanges=(2,))
     with pytest.raises(InputError, match="polish needs consensus"):
         ModelConfig(polish=1)
     for flag, gone in (("--no-consensus", {"consensus", "polish"}), ("--no-polish", {"polish"})):

@@ -8,7 +8,7 @@ from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.ops import flow
 from tests.helpers import SIZE, photo
-from train import polish
+from train import polish, stage
 from train.polish_examples import examples_of
 
 
@@ -34,9 +34,20 @@ def test_the_shift_is_what_the_warp_missed_in_every_mirrored_crop(examples):
         assert true < 0.8 * min(others)
 
 
+def test_centred_crops_find_the_small_part_that_a_far_view_shares(examples, monkeypatch):
+    monkeypatch.setattr(polish, "_SIDE", 32)
+    visible = np.zeros_like(examples[0].visible)
+    visible[10:12, 14:16] = True
+    far, rng = [examples[0]._replace(visible=visible, shift=0 * examples[0].shift)], np.random.default_rng(0)
+    always, never = (np.mean([polish.draw(far, rng, share).visible.any() for _ in range(50)]) for share in (1, 0))
+    assert always == 1
+    assert never < 0.5
+
+
 def test_training_lowers_the_loss_and_resumes_to_the_same_weights(examples, tmp_path, monkeypatch, capsys):
-    for name, value in {"_SAVE_EVERY": 30, "_SIDE": 48, "_BATCH": 2}.items():
-        monkeypatch.setattr(polish, name, value)
+    monkeypatch.setattr(stage, "_SAVE_EVERY", 30)
+    monkeypatch.setattr(polish, "_SIDE", 48)
+    monkeypatch.setattr(polish, "_BATCH", 2)
     whole = polish.fit(examples, 1, 100, tmp_path / "state.npz")
     first, *_, last = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert last < first

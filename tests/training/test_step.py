@@ -20,7 +20,7 @@ from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import TINY, window_features
 from tests.scenery import small_pair
-from train.grow import with_consensus
+from train.grow import with_consensus, with_exchanges
 
 SGD = optax.sgd(1.0)
 CONFIG = TrainConfig(model=TINY, loss=LossConfig(min_true_windows=10, false_match_weight=1))
@@ -92,7 +92,7 @@ def test_frozen_parameters_escape_weight_decay_too_and_the_rest_move_as_before(t
 
 @pytest.mark.parametrize("weight", [0, 1])
 def test_the_consensus_stage_moves_only_under_its_own_loss_which_moves_nothing_else(tiny_weights, batch, weight):
-    weights = with_consensus(tiny_weights, (1, 2))
+    weights = with_exchanges(with_consensus(tiny_weights, (1,)), (1,), again=1)
     loss = LossConfig(coarse_weight=0, pixel_weight=0, subpixel_weight=0, consensus_weight=weight)
     # Without the loss, decay is all that could move it.
     optimizer = optax.chain(optax.add_decayed_weights(1 - weight), optax.sgd(0.01))
