@@ -2,7 +2,7 @@
 
 python -m train.consensus_examples CONFIG WEIGHTS FOLDER [--pairs 2000]
 
-Run it again to resume. With --first and --pairs, processes share the work.
+A pair of 512x384 takes about 4 MB. Run it again to resume. With --first and --pairs, processes share the work.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Trains a polish stage on what `train.polish_examples` wrote, and stores it with the weights that made those.
+"""Trains a polish stage on what `train.polish_examples` wrote, and stores it with WEIGHTS.
 
 python -m train.polish WEIGHTS EXAMPLES OUT [--rounds 2] [--steps 24000] [--centred 0]
 

@@ -137,14 +137,16 @@ def warp_by(
     """The other image in one's own frame, the cues, and the points that every `STRIDE`th pixel was read at."""
     extent = padding.shrink(size, CELL)
     points, cues = flow.spread(verdict.fit, extent, CELL), _cues(verdict, extent)
-    # A view that the warp shrinks would alias.
-    weight = jnp.where(padding.inside(extent, cues.shape), jnp.square(nn.sigmoid(verdict.fit_logit)), 0)
-    log_zoom = padding.clear(weight[..., None] * cues, extent)[..., 1].sum(axis=(1, 2)) / (
-        weight.sum(axis=(1, 2)) + 1e-3
-    )
-    sigma = _SOFTNESS * jnp.sqrt(jnp.maximum(jnp.exp(2 * log_zoom) - 1, 0.1))
-    other = flow.soften(other, other_size, jax.lax.stop_gradient(sigma))
+    other = flow.soften(other, other_size, _sigma_for(cues[..., 1], verdict.fit_logit, extent))
     return flow.sample(other, other_size, points), cues, points[:, ::STRIDE, ::STRIDE]
+
+
+def _sigma_for(log_zoom: Float[Array, "b h w"], logit: Float[Array, "b h w"], extent: Extent) -> Float[Array, " b"]:
+    """The blur that keeps a view from aliasing when it is shrunk as the confident fits say."""
+    weight, real = jnp.square(nn.sigmoid(logit)), padding.inside(extent, logit.shape)
+    total, count = (jnp.where(real, x, 0).sum(axis=(1, 2)) for x in (weight * log_zoom, weight))
+    area = jnp.exp(2 * total / (count + 1e-3))
+    return jax.lax.stop_gradient(_SOFTNESS * jnp.sqrt(jnp.maximum(area - 1, 0.1)))
 
 
 def _cues(verdict: Verdict, extent: Extent) -> Float[Array, "b h w 2"]:

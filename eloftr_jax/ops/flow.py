@@ -9,6 +9,7 @@ from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.patches import Surface
 from eloftr_jax.ops.precision import einsum
 
+# In pixels: how far `soften` reads.
 _RADIUS = 4
 
 

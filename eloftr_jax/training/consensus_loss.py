@@ -22,6 +22,7 @@ from eloftr_jax.training.supervision import depth_at, warp
 _SHARP, _RIGHT = 0.3, 2.0
 # The same for a fit, which polish only starts from.
 _FIT_SHARP, _FIT_RIGHT = 1.5, 4.0
+# The weight of a match's loss beside its fit's, and the most that a far view's cell can weigh.
 _MATCH_SHARE, _MOST_RARITY = 0.5, 6
 # Bounds what a match that is lost anyway can cost.
 _FLOOR = 0.03
@@ -40,9 +41,8 @@ def candidates_loss(
     config: ModelConfig, params: Any, given: Sequence[Candidates], batch: Pair, mean: Mean
 ) -> Float[Array, ""]:
     sizes, total = [jnp.asarray(view.size) for view in (batch.view0, batch.view1)], jnp.zeros(())
-    for backward, own, size, verdicts in zip(
-        (False, True), given, sizes, judge(config, params, given, sizes), strict=True
-    ):
+    both = judge(config, params, given, sizes)
+    for backward, own, size, verdicts in zip((False, True), given, sizes, both, strict=True):
         losses = partial(_cell_losses, backward=backward, of_fit=bool(config.exchanges))
         *early, last = jax.vmap(losses)(batch, own, verdicts)
         total += mean(last + _EARLY_ROUNDS * sum(early), padding.inside(padding.shrink(size, CELL), last.shape)) / 2
