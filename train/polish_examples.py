@@ -5,7 +5,6 @@ python -m train.polish_examples CONFIG WEIGHTS FOLDER [--pairs 3000]
 Run it again to resume. With --first and --pairs, processes share the work.
 """
 
-import argparse
 import io
 from collections.abc import Iterator
 from functools import partial
@@ -19,7 +18,6 @@ from jaxtyping import Array, Bool, Float, UInt8
 from eloftr_jax.data.pair import Pair
 from eloftr_jax.inference.warping import crop_around, fit_plane, jacobian, size_of, view
 from eloftr_jax.io.files import write_bytes
-from eloftr_jax.io.settings import read_settings
 from eloftr_jax.model.candidates import best_candidates
 from eloftr_jax.model.consensus import judge
 from eloftr_jax.model.functional import Weights, describe, encode
@@ -27,10 +25,8 @@ from eloftr_jax.model.polish import STRIDE, warp_by
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.geometry import Matrix3, transform
 from eloftr_jax.ops.padding import CELL
-from eloftr_jax.training.config import TrainConfig
-from eloftr_jax.training.setup import open_data
 from eloftr_jax.training.supervision import warp
-from eloftr_jax.weights.load import load_weights
+from train.examples import write_all
 
 # The share of pairs that are seen as search would show them: through their main plane, and magnified.
 _RECTIFIED, _MOST_ZOOM = 0.5, 3.0
@@ -95,25 +91,11 @@ def read_examples(folder: Path) -> list[Example]:
     return examples
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config")
-    parser.add_argument("weights")
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("overrides", nargs="*")
-    parser.add_argument("--pairs", type=int, default=3000)
-    parser.add_argument("--first", type=int, default=0)
-    args = parser.parse_args()
-    config, weights = read_settings(TrainConfig, args.config, args.overrides), load_weights(args.weights)
-    source = open_data(config, args.folder)[0]
-    for number in range(args.first, args.first + args.pairs):
-        if (path := args.folder / f"{number:06}.npz").exists():
-            continue
-        rng, file = np.random.default_rng([config.seed, number]), io.BytesIO()
-        examples = examples_of(weights, source.draw(int(rng.integers(source.scenes)), rng), rng)
-        np.savez(file, **Example(*map(np.stack, zip(*examples, strict=True)))._asdict())
-        write_bytes(path, file.getvalue())
+def _write(weights: Weights, pair: Pair, rng: np.random.Generator, path: Path) -> None:
+    both = Example(*map(np.stack, zip(*examples_of(weights, pair, rng), strict=True)))
+    np.savez(file := io.BytesIO(), **both._asdict())
+    write_bytes(path, file.getvalue())
 
 
 if __name__ == "__main__":
-    main()
+    write_all(_write, __doc__, pairs=3000)
