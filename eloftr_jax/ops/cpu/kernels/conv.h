@@ -51,15 +51,20 @@ inline void finish_tile(const Finish& finish, Index tile, const float* from, Ind
 inline const float* transform_kernel(const Call& call, const float* kernel, Index inputs, Index outputs, Index matrix) {
   float* weights = scratch(kShared, kPlanes * matrix);
   call.parallel(ceil_div(outputs, kPanel), [&](Index panel) {
-    for (Index n = 0; n < 2 * inputs; ++n) {
-      const Index k = n / 2, o = panel * kPanel + n % 2 * kLanes;
-      float* to = weights + panel * kPanel * inputs + n * kLanes;
-      const auto get = LAMBDA(int i, int j) {
-        const float* tap = kernel + ((3 * i + j) * inputs + k) * outputs + o;
-        __builtin_prefetch(tap + 4 * outputs);
-        return load(tap, outputs - o);
-      };
-      transform(kKernel, get, LAMBDA(int, int, Vec value) { stream(to, value), advance(to, matrix); });
+    for (Index k = 0; k < inputs; ++k) {
+      Vec rows[kPlanes][2];
+      for (Index half = 0; half < 2; ++half) {
+        const Index o = panel * kPanel + half * kLanes;
+        const auto get = LAMBDA(int i, int j) {
+          const float* tap = kernel + ((3 * i + j) * inputs + k) * outputs + o;
+          __builtin_prefetch(tap + 4 * outputs);
+          return load(tap, outputs - o);
+        };
+        transform(kKernel, get, LAMBDA(int i, int j, Vec value) { rows[kPatch * i + j][half] = value; });
+      }
+      // A cache line that is streamed in parts, with other lines between them, takes three times as long.
+      float* to = weights + (panel * inputs + k) * kPanel;
+      for (const Vec* row : rows) stream(to, row[0]), stream(to + kLanes, row[1]), to += matrix;
     }
     end_streaming();
   });
@@ -83,7 +88,9 @@ inline void winograd(const Call& call, const Maps<const float>& x, const float* 
 
   // Narrow layers keep a block in the second-level cache. Wide ones cannot, and want more use from each weight.
   const Index tiles = real.size(), row = round_up(std::max(inputs, outputs), kPanel);
-  const Index block = row >= 128 ? 24 : 12, plane = apart(block * row);
+  // Few tiles are shared out evenly.
+  const Index blocks = std::max<Index>(ceil_div(tiles, row >= 128 ? 24 : 12), 2);
+  const Index block = round_up(std::max<Index>(ceil_div(tiles, blocks), 1), kRows), plane = apart(block * row);
   const std::vector<float> zeros(inputs);
   call.parallel(ceil_div(tiles, block), [&](Index task) {
     const Index *own = &real[task * block], count = std::min(block, tiles - task * block);
