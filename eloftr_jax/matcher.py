@@ -43,7 +43,7 @@ class Matcher:
         preset: settings that a checkpoint needs but does not hold: "matchanything".
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
         align: check and sharpen the network's matches against the pixels. None asks the weights.
-        polish: False leaves out that stage, if the weights have it. Search then saves its last pass.
+        polish: False leaves out that stage, if the weights have it. Search then saves its last passes.
         search: when one pass finds little, look under turns, zooms and tilts. None asks the weights.
         tiles: match images that `max_size` shrinks again, at full resolution.
         batch_size: pairs at once on each device, in `match_many` and for tiles.

@@ -32,7 +32,9 @@ def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -
     group.add_argument("--max-size", type=int, default=max_size, help="shrink longer images (default: %(default)s)")
     group.add_argument("--max-matches", type=int, help="keep only the most confident")
     group.add_argument("--npe", type=int, metavar="SIDE", help="rescale positions to this long side; 0 turns it off")
-    group.add_argument("--no-polish", action="store_true", help="leave out that stage, and with it search's last pass")
+    group.add_argument(
+        "--no-polish", action="store_true", help="leave out that stage, and with it search's last passes"
+    )
     group.add_argument("--tiles", action="store_true", help="match large images again, at full resolution")
     for name in ("band", "page"):
         group.add_argument(

@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from eloftr_jax.inference.warping import jacobian
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
-from eloftr_jax.ops.geometry import Matrix3, Points
+from eloftr_jax.ops.geometry import Matrix3, Points, transform
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.verification import verify
 
@@ -35,6 +35,15 @@ def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"],
     if repetition >= _REPEATS:  # Along a line of text or a row of windows, much moves together by chance.
         return weakest > 0.72 + 0.23 * repetition
     return len(points) >= _BEYOND_DOUBT or overall > (0.5 if repetition >= _FAINTLY else 0.25)
+
+
+def repeats(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> bool:
+    """Whether the nearer view repeats itself around these points, as text and windows do."""
+    if len(points0) == 0:
+        return False
+    if abs(np.linalg.det(jacobian(H_0to1, points0.mean(axis=0)))) > 1:
+        return _repetition(images[1], transform(H_0to1, points0)) >= _REPEATS
+    return _repetition(images[0], points0) >= _REPEATS
 
 
 def remnant(found: Matches) -> Matches:

@@ -33,8 +33,9 @@ class FeatureCache:
     So frames that never return leave at once, and a collection is encoded twice at most.
     """
 
-    def __init__(self, budget: int) -> None:
-        self._budget, self._clock = budget, 0
+    def __init__(self, budget: int, pinned: Iterable[Grey] = ()) -> None:
+        """The `pinned` images always count as returning."""
+        self._budget, self._clock, self._pinned = budget, 0, set(map(fingerprint, pinned))
         self._visits: OrderedDict[Hashable, _Visit] = OrderedDict()
         self._pyramids: OrderedDict[Hashable, tuple[Pyramid, int]] = OrderedDict()
 
@@ -47,6 +48,7 @@ class FeatureCache:
         A key starts with the image's fingerprint.
         """
         self._clock += 1
+        returns = self._pins(key) or returns
         visit = self._visits.pop(key, _Visit(self._clock, _PATIENCE))
         learned = max(visit.patience if math.isfinite(visit.patience) else _PATIENCE, 2 * (self._clock - visit.last))
         self._visits[key] = _Visit(self._clock, learned if returns is None else math.inf if returns else _PATIENCE)
@@ -60,12 +62,15 @@ class FeatureCache:
             self._pyramids.popitem(last=False)
 
     def about(self, images: Iterable[Grey], budget: int) -> "FeatureCache":
-        """A new cache, which starts with what this one has of `images`."""
-        wanted, other = set(map(fingerprint, images)), FeatureCache(budget)
+        """A new cache, which pins `images` and starts with what this one has of them."""
+        other = FeatureCache(budget, images)
         for key, (pyramid, _) in self._pyramids.items():
-            if isinstance(key, tuple) and key[0] in wanted:
+            if other._pins(key):
                 other.note(key, pyramid, returns=True)
         return other
+
+    def _pins(self, key: Hashable) -> bool:
+        return isinstance(key, tuple) and key[0] in self._pinned
 
     @property
     def nbytes(self) -> int:

@@ -89,7 +89,8 @@ def _resized(fitted: Fitted, width: float, height: float) -> Fitted:
     """The whole image, at the nearest size that the network takes."""
     across, down = (max(round(length / SIZE_STEP), 2) * SIZE_STEP for length in (width, height))
     to_fitted = resize_matrix((across, down), size_of(fitted.pixels))
-    return Fitted(view(fitted.pixels, to_fitted, (across, down)), to_fitted)
+    same = fitted.pixels.shape == (down, across)
+    return Fitted(fitted.pixels if same else view(fitted.pixels, to_fitted, (across, down)), to_fitted)
 
 
 def _seen(fitted: Fitted, side: float) -> Fitted:

@@ -8,10 +8,11 @@ from eloftr_jax.inference import doubt, probes
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
-from eloftr_jax.inference.warping import crop_around, fit_plane, inside, jacobian, shows, size_of, view
+from eloftr_jax.inference.rectifying import Rectifier, shared_cells
+from eloftr_jax.inference.warping import fit_plane, jacobian
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, joined
-from eloftr_jax.ops.geometry import Matrix3, Points, transform
+from eloftr_jax.ops.geometry import Matrix3, transform
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.verification import verify
 
@@ -24,10 +25,12 @@ _FLAT = 4.0
 # A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
 _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
-# Magnifying less than the first is not worth a pass, and more than the second shows only blur.
-_LEAST_ZOOM, _MOST_ZOOM = 1.3, 3.0
-# Once matches fill this share of the cells, a polished pass hardly improves their geometry.
-_SPARSE = 0.15
+# Matches that fill this share of the cells, and of which this share lies this near one plane, need no polished passes.
+_SPARSE, _PLANAR, _TIGHT = 0.15, 0.9, 2.0
+# A doubted pair with a lead this strong gets a polished pass with this long side.
+_STRONG_LEAD, _SMALL_SIDE = 3.0, 320
+# That counts if one plane explains this many of its matches, and this share.
+_SURE, _SURE_SHARE = 60, 0.75
 
 
 class _Pass:
@@ -47,52 +50,51 @@ class Search:
 
     def __init__(self, engine: Engine, fitted0: Fitted, fitted1: Fitted, known: FeatureCache | None = None) -> None:
         """`known` may hold the first pass's features."""
-        self._engine, self._fitted, self._known = engine, (fitted0, fitted1), known or FeatureCache(0)
-        self._images = fitted0.pixels, fitted1.pixels
-
-    @cached_property
-    def _cache(self) -> FeatureCache:
-        return self._known.about(self._images, 2**30)
+        self._engine, self._fitted, self._images = engine, (fitted0, fitted1), (fitted0.pixels, fitted1.pixels)
+        self._views = Rectifier(fitted0, fitted1, known or FeatureCache(0))
 
     def improve(self, first: Matches) -> Matches:
         best = _Pass(first, self._images)
         if self._is_easy(best) or min(map(np.ptp, self._images)) < 1e-5:
             return first
-        passes, H = [best], self._best_lead(best)
+        passes, lead = [best], self._best_lead(best)
+        H = lead.H_0to1 if lead else None
         for _ in range(2):
             if H is None:
                 break
-            passes.append(again := _Pass(self._match_through(H), self._images))
+            passes.append(again := _Pass(self._views.match(self._engine, H), self._images))
             grew = again.support > 1.3 * best.support and again.convinces
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
-        if not best.convinces:
-            return doubt.remnant(best.found)
-        return self._polished(self._closer(self._merged(best, passes), best), best)
+        if best.convinces:
+            return self._polished(self._closer(self._merged(best, passes), best), best)
+        if lead and (small := self._second_opinion(lead)):
+            return self._polished(small.found, small)
+        return doubt.remnant(best.found)
 
     def _is_easy(self, first: _Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
             return False
         (image0, image1), points = self._images, first.found.keypoints0[first.on_plane]
-        cells, shared = image0.size // CELL**2, len(_shared_cells(first.H_0to1, image0, image1))
+        cells, shared = image0.size // CELL**2, len(shared_cells(first.H_0to1, image0, image1))
         scales = np.linalg.svd(jacobian(first.H_0to1, points.mean(axis=0)), compute_uv=False)
         alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
         return len(first.found) > max(_EASY * cells, _EASY_SHARE * shared) and alike
 
-    def _best_lead(self, first: _Pass) -> Matrix3 | None:
-        if first.support >= _OWN_LEAD and first.convinces:
-            return first.H_0to1
+    def _best_lead(self, first: _Pass) -> probes.Lead | None:
         leads = (
             [probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25))]
             if first.H_0to1 is not None
             else []
         )
+        if first.support >= _OWN_LEAD and first.convinces:
+            return leads[0]
         for batch in probes.rounds(*self._fitted):
-            leads += probes.follow(self._engine, batch, self._cache)
+            leads += probes.follow(self._engine, batch, self._views.cache)
             if any(lead.strength > _CLEAR_LEAD for lead in leads):
                 break
         lead = max(leads, key=lambda lead: lead.strength, default=None)
-        return lead.H_0to1 if lead and lead.strength > _FAINT_LEAD else None
+        return lead if lead and lead.strength > _FAINT_LEAD else None
 
     @staticmethod
     def _differs(H: Matrix3, result: _Pass) -> bool:
@@ -100,64 +102,42 @@ class Search:
         found = result.found[result.on_plane]
         return bool(np.percentile(np.abs(transform(H, found.keypoints0) - found.keypoints1), 95) > CELL)
 
-    def _frame(self, H_0to1: Matrix3) -> tuple[int, Matrix3, np.ndarray]:
-        """Which view shows the plane smaller, the map from it to the other, and a point of it that both show."""
-        height, width = self._images[0].shape
-        points = np.argwhere(np.ones((9, 9)))[:, ::-1] / 8 * (width - 1, height - 1)
-        with np.errstate(all="ignore"):
-            seen = inside(transform(H_0to1, points), size_of(self._images[1]))
-        centre1 = np.array([size_of(self._images[1])]) / 2
-        focus = points[seen].mean(axis=0) if seen.any() else transform(np.linalg.inv(H_0to1), centre1)[0]
-        # An image that was shrunk has more to give, and is the one to warp even at an equal scale.
-        shrunk0, shrunk1 = (fitted.to_input[0, 0] for fitted in self._fitted)
-        if np.sqrt(abs(np.linalg.det(jacobian(H_0to1, focus)))) * (shrunk1 / shrunk0) ** 2 >= 1:
-            return 0, H_0to1, focus
-        return 1, np.linalg.inv(H_0to1), transform(H_0to1, focus[None])[0]
-
-    def _crop(self, H_0to1: Matrix3, around: Matches | None = None) -> Matrix3:
-        """To the part of the frame that holds these matches, or else to all that both images show of the plane."""
-        which, H, _ = self._frame(H_0to1)
-        if around is None:
-            points = _shared_cells(H, self._images[which], self._images[1 - which])
-        else:
-            points = around.keypoints1 if which else around.keypoints0
-        crop = crop_around(points, size_of(self._images[which]), _MOST_ZOOM) if len(points) else np.eye(3)
-        return crop if crop[0, 0] * _LEAST_ZOOM <= 1 else np.eye(3)
-
-    def _match_through(self, H_0to1: Matrix3, around: Matches | None = None, engine: Engine | None = None) -> Matches:
-        """Warps the view that shows the plane larger into the other's frame, and magnifies what they share."""
-        (which, H, focus), crop = self._frame(H_0to1), self._crop(H_0to1, around)
-        frame, other = self._images[which], self._images[1 - which]
-        if crop[0, 0] < 1:
-            own, to_own = self._details[which]
-            frame, H, focus = view(own, to_own @ crop, size_of(frame)), H @ crop, np.array(size_of(frame)) / 2
-        source, to_source = self._details[1 - which]
-        warped = view(source, to_source @ H, size_of(frame), focus)
-        found = (engine or self._engine).match_one(frame, warped, self._cache)
-        found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
-        return found.swapped() if which else found
-
     def _closer(self, found: Matches, best: _Pass) -> Matches:
         """Matches in a small part of the frame fix the geometry poorly, so that part is magnified for one more pass."""
         assert best.H_0to1 is not None
-        if self._crop(best.H_0to1, found)[0, 0] == 1:
+        if not self._views.magnifies(best.H_0to1, found):
             return found
-        closer = _Pass(self._match_through(best.H_0to1, found), self._images)
+        closer = _Pass(self._views.match(self._engine, best.H_0to1, found), self._images)
         if len(closer.found) <= len(found) or not closer.convinces:
             return found
         return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
 
-    def _polished(self, found: Matches, best: _Pass) -> Matches:
-        """A last pass, whose learned stages fill the gaps that alignment has left."""
-        assert best.H_0to1 is not None
-        if self._engine.polishing is None or len(found) >= _SPARSE * self._images[0].size / CELL**2:
-            return found
-        more = self._match_through(best.H_0to1, found, self._engine.polishing)
-        return _extended(found, _distinct(more), trusted=True)
+    def _second_opinion(self, lead: probes.Lead) -> _Pass | None:
+        """Noise and blur can hide from a full pass what a small one sees. Polish would match any two pages of text."""
+        if self._engine.polishing is None or lead.strength < _STRONG_LEAD:
+            return None
+        if doubt.repeats(shared_cells(lead.H_0to1, *self._images), lead.H_0to1, self._images):
+            return None
+        small = _Pass(_distinct(self._views.match(self._engine.polishing, lead.H_0to1, side=_SMALL_SIDE)), self._images)
+        if small.H_0to1 is None or small.support < max(_SURE, _SURE_SHARE * len(small.found)):
+            return None
+        return None if doubt.repeats(small.found.keypoints0[small.on_plane], small.H_0to1, self._images) else small
 
-    @cached_property
-    def _details(self) -> list[tuple[Grey, Matrix3]]:
-        return [fitted.detail() for fitted in self._fitted]
+    def _polished(self, found: Matches, best: _Pass) -> Matches:
+        """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
+        assert best.H_0to1 is not None
+        if (engine := self._engine.polishing) is None:
+            return found
+        planar = fit_plane(found.keypoints0, found.keypoints1, _TIGHT)[1].mean() >= _PLANAR
+        if planar and len(found) >= _SPARSE * self._images[0].size / CELL**2:
+            return found
+        rectified = _distinct(self._views.match(engine, best.H_0to1, found))
+        if planar:
+            return _extended(found, rectified, trusted=True)
+        # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
+        for more in (rectified, _distinct(engine.match_one(*self._images, self._views.cache))):
+            found = _extended(found, more, trusted=True, gap=0.25 * CELL)
+        return found
 
     def _merged(self, best: _Pass, passes: list[_Pass]) -> Matches:
         """The best pass, and what other passes and other planes add where it has nothing."""
@@ -178,15 +158,8 @@ class Search:
             ):
                 break
             planes.append(plane.H_0to1)
-            merged = _extended(merged, self._match_through(plane.H_0to1))
+            merged = _extended(merged, self._views.match(self._engine, plane.H_0to1))
         return merged
-
-
-def _shared_cells(H: Matrix3, image: Grey, other: Grey) -> Points:
-    """The cells of `image` that `H` takes into `other`."""
-    cells = CELL * np.argwhere(np.ones((len(image) // CELL, image.shape[1] // CELL)))[:, ::-1]
-    with np.errstate(all="ignore"):
-        return cells[inside(transform(H, cells), size_of(other))]
 
 
 def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:

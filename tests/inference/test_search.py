@@ -5,7 +5,8 @@ import skimage.data
 from scipy.spatial import KDTree
 
 from eloftr_jax import InputError, Matcher, Matches, load_weights
-from eloftr_jax.inference import devices, doubt, engine, search
+from eloftr_jax.inference import devices, doubt, engine, rectifying, search
+from eloftr_jax.inference.features import FeatureCache, fingerprint
 from eloftr_jax.ops.geometry import resize_matrix, transform, translation, turn
 from eloftr_jax.verification import verify
 from tests.helpers import DATA, SHIFT, SIZE, assert_same, grey_pair, needs_data
@@ -64,7 +65,7 @@ def test_a_far_view_gets_a_closer_look(matcher, monkeypatch, far_first):
         return matcher.match(far, IMAGE0).swapped() if far_first else matcher.match(IMAGE0, far)
 
     found = match()
-    monkeypatch.setattr(search, "_MOST_ZOOM", 1)
+    monkeypatch.setattr(rectifying, "_MOST_ZOOM", 1)
     assert len(found) > 2 * len(match()) > 100
     assert np.median(misses(found, H)) < 0.15
     assert np.mean(misses(found, H) < 1) > 0.95
@@ -107,7 +108,7 @@ def test_what_is_left_of_a_doubted_pair_is_right_and_spread_out(seed):
     assert not KDTree(left.keypoints0).query_pairs(15)
 
 
-def test_only_a_sparse_pair_gets_a_polished_pass_which_adds_to_its_matches(matcher, passes, monkeypatch):
+def test_a_plane_gets_a_polished_pass_only_if_it_is_sparse(matcher, passes, monkeypatch):
     H = translation(*CENTRE) @ turn(2, 135) @ translation(*-CENTRE)
     images = IMAGE0, cv2.warpPerspective(IMAGE0, H, SIZE, flags=cv2.INTER_CUBIC)
     dense, count = matcher.match(*images), passes.count(False)
@@ -118,6 +119,31 @@ def test_only_a_sparse_pair_gets_a_polished_pass_which_adds_to_its_matches(match
     assert_same(Matcher(polish=False).match(*images), dense)
     assert np.sum(misses(found[len(dense) :], H) < 1) > max(5, 0.9 * (len(found) - len(dense)))
     assert not KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(0.5)
+
+
+def test_a_scene_with_depth_gets_polished_matches_between_its_aligned_ones(matcher):
+    def behind(points):  # Where image 1's points are in image 0: turned, and bent as by a hill.
+        return SIZE - np.float32(1) - points + 12 * np.sin(points[..., ::-1] / 50) * [1, 0]
+
+    pixels = np.dstack(np.meshgrid(*map(np.arange, SIZE)))
+    images = IMAGE0, cv2.remap(IMAGE0, behind(pixels).astype(np.float32), None, cv2.INTER_CUBIC)
+    aligned, found = Matcher(polish=False).match(*images), matcher.match(*images)
+    added = found[len(aligned) :]
+    assert_same(found[: len(aligned)], aligned)
+    assert len(added) > 0.5 * len(aligned) > 200
+    assert np.mean(np.linalg.norm(behind(added.keypoints1) - added.keypoints0, axis=1) < 1) > 0.9
+    assert KDTree(aligned.keypoints0).query(added.keypoints0)[0].min() > 1.9
+    assert not KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(0.5)
+
+
+def test_a_strong_lead_gets_a_second_opinion_when_the_aligned_passes_are_doubted(matcher, monkeypatch):
+    monkeypatch.setattr(doubt, "convinces", lambda *_: False)
+    monkeypatch.setattr(search, "_SMALL_SIDE", 256)
+    images, H = (IMAGE0, np.rot90(IMAGE0, 2)), translation(*np.subtract(SIZE, 1)) @ turn(2, 180)
+    found = matcher.match(*images)
+    assert np.sum(misses(found, H) < 0.5) > max(200, 0.9 * len(found))
+    assert len(Matcher(polish=False).match(*images)) < 15
+    assert len(matcher.match(page(0), page(0))) < 15
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
@@ -136,6 +162,13 @@ def test_search_does_not_encode_an_image_of_the_first_pass_again(matcher, monkey
     monkeypatch.setattr(engine, "_padded", lambda image, *rest: seen.append(image.tobytes()) or pad(image, *rest))
     assert len(matcher.match(IMAGE0, np.rot90(IMAGE1, 2))) > 200
     assert len(seen) == len(set(seen)) > 2
+
+
+def test_a_pinned_image_stays_in_the_cache_however_long_it_is_away():
+    cache, key = FeatureCache(0).about([IMAGE0 / np.float32(255)], 2**20), (fingerprint(IMAGE0 / np.float32(255)), SIZE)
+    for name in (key, *range(40)):
+        cache.note(name, np.zeros(1), returns=None)
+    assert (cache.get(key) is None, cache.get(0) is None) == (False, True)
 
 
 def page(seed):
