@@ -16,6 +16,8 @@ from eloftr_jax.verification import verify
 _FEWEST = 14
 # One plane must explain this many matches. Below the second count, those near each other must also move together.
 _RELATED, _BEYOND_DOUBT = 15, 250
+# Unless this share of nearby matches moves together, the second share of all must have one epipolar geometry.
+_TOGETHER, _RIGID = 0.7, 0.6
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
 _REPEATS, _FAINTLY, _REACH = 0.28, 0.2, 60
 
@@ -34,7 +36,12 @@ def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"],
     repetition = _repetition(image, points)
     if repetition >= _REPEATS:  # Along a line of text or a row of windows, much moves together by chance.
         return weakest > 0.72 + 0.23 * repetition
-    return len(points) >= _BEYOND_DOUBT or overall > (0.5 if repetition >= _FAINTLY else 0.25)
+    if len(points) >= _BEYOND_DOUBT or overall > _TOGETHER:
+        return True
+    if overall <= (0.5 if repetition >= _FAINTLY else 0.25):
+        return False
+    # Parallax moves neighbours apart, and so do words on unevenly spaced lines. Only the first is rigid.
+    return bool(verify(found, "fundamental", 2.0, tries=500)[1].mean() > _RIGID)
 
 
 def repeats(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> bool:

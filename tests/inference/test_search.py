@@ -216,6 +216,17 @@ def test_a_far_and_a_near_view_of_a_deep_building_convince_in_either_order(seed)
     assert doubt.convinces(found.swapped(), np.linalg.inv(H), on_plane, images[::-1])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_matches_that_move_apart_convince_only_if_parallax_explains_that(seed):
+    rng = np.random.default_rng(seed)
+    points, on_plane = rng.uniform(0, SIZE, (300, 2)), np.arange(300) < 120
+    angle, length = rng.uniform(0, 2 * np.pi, 300), np.where(on_plane, 0, rng.uniform(10, 45, 300))
+    scattered = length[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    sideways, images = length[:, None] * np.sign(scattered) * [1, 0], 2 * (IMAGE0 / np.float32(255),)
+    assert doubt.convinces(Matches(points, points + sideways, np.ones(300)), np.eye(3), on_plane, images)
+    assert not doubt.convinces(Matches(points, points + scattered, np.ones(300)), np.eye(3), on_plane, images)
+
+
 def test_unrelated_photos_pages_and_facades_give_next_to_nothing(matcher, passes):
     photos = [getattr(skimage.data, name)()[: SIZE[1], : SIZE[0]] for name in ("camera", "brick", "grass", "coffee")]
     pairs = [
