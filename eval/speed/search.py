@@ -6,6 +6,7 @@ python -m eval.speed.search PHOTOS      a folder of photos that are unrelated to
 import argparse
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from eloftr_jax.evaluation.seeded import shifted_pair
@@ -13,6 +14,12 @@ from eloftr_jax.io.images import Grey, list_images, load_image, resize
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher
 from eval.speed.timing import turn_about
+
+
+def _bent(image: Grey) -> Grey:
+    """With rows shifted along a wave, as parallax would shift them."""
+    x, y = np.meshgrid(*(np.arange(side, dtype=np.float32) for side in image.shape[::-1]))
+    return cv2.remap(image, x + 12 * np.sin(y / 50), y, cv2.INTER_LINEAR)
 
 
 def main() -> None:
@@ -30,6 +37,7 @@ def main() -> None:
         "easy, one pass": lambda a, b, c, d: once.match(a, b),
         "easy": lambda a, b, c, d: searching.match(a, b),
         "upside down": lambda a, b, c, d: searching.match(a, np.rot90(b, 2)),
+        "upside down, with depth": lambda a, b, c, d: searching.match(a, _bent(np.rot90(b, 2))),
         "unrelated": lambda a, b, c, d: searching.match(c, d),
     }
     results = turn_about(rivals, inputs, args.turns)
