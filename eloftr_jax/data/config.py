@@ -1,6 +1,6 @@
 """Where training pairs come from, and how hard the synthetic ones are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from eloftr_jax.errors import require
 from eloftr_jax.model.config import SIZE_STEP
@@ -29,6 +29,8 @@ class SyntheticConfig:
     still: float = 0.0
     # The share of all pairs that show an invented building on two days, before different backgrounds.
     buildings: float = 0.0
+    # The share of those that show a landmark: several rows of buildings, up to as deep as they are wide.
+    landmarks: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         rules = {
@@ -39,6 +41,7 @@ class SyntheticConfig:
             "hard, appearance, bare, still and buildings must be in [0, 1]": all(
                 0 <= x <= 1 for x in (self.hard, self.appearance, self.bare, self.still, self.buildings)
             ),
+            "landmarks must be in [0, 1]": 0 <= self.landmarks <= 1,
             "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
         }
         require("data.synthetic", rules)

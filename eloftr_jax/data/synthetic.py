@@ -7,6 +7,7 @@ import numpy as np
 from eloftr_jax.data.buildings import building_pair
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.draws import Photo, Size, detail_at, draw_camera, grey_of, place_photo, spread
+from eloftr_jax.data.landmarks import landmark_pair
 from eloftr_jax.data.pair import Pair, make_pair, padded_view
 from eloftr_jax.data.photometric import photograph
 from eloftr_jax.data.render import sample_photo
@@ -22,7 +23,8 @@ def synthetic_pair(
     if detail_at(photo, photo.shape[1] // 2, len(photo) // 2) < rng.uniform(0, 8):
         photo = other()  # Out-of-focus photos teach little, so they come up less often.
     if config.buildings and rng.random() < config.buildings:
-        return building_pair(photo, other, config, size, rng)
+        deep = config.landmarks and rng.random() < config.landmarks
+        return (landmark_pair if deep else building_pair)(photo, other, config, size, rng)
     if kind < config.rendered:
         return room_pair([photo, other(), other(), other()], config, size, rng)
     if kind < config.rendered + config.unrelated and (stranger := other()) is not photo:

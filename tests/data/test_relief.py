@@ -5,13 +5,15 @@ import pytest
 import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import map_coordinates
 
+from eloftr_jax.data import landmarks
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import make_pair, padded_view
 from eloftr_jax.data.relief import render_relief, sunlit
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.ops.geometry import move, pose, turn, unproject
-from eloftr_jax.training.supervision import coarse_truth
+from eloftr_jax.training.supervision import coarse_truth, warp
 from tests.helpers import photometric_error
 
 K, SIZE = np.array([[300, 0, 63.5], [0, 300, 63.5], [0, 0, 1]]), (128, 128)
@@ -59,17 +61,43 @@ def test_a_post_throws_a_shadow_of_its_length_away_from_the_light(degrees, slope
     assert np.abs(across).max() < 6
 
 
-@given(seed=st.integers(0, 10**6), size=st.sampled_from([(32, 32), (96, 64), (32, 160)]))
-def test_a_building_can_be_drawn_at_any_size_and_at_the_limits(seed, size):
-    config = SyntheticConfig(buildings=1, tilt=75, zoom=6, hard=1, appearance=0.5)
+@given(seed=st.integers(0, 10**6), size=st.sampled_from([(32, 32), (96, 64), (32, 160)]), deep=st.booleans())
+def test_a_building_can_be_drawn_at_any_size_and_at_the_limits(seed, size, deep):
+    config = SyntheticConfig(buildings=1, landmarks=deep, tilt=75, zoom=6, hard=1, appearance=0.5)
     pair = synthetic_pair(skimage.data.astronaut(), skimage.data.brick, config, size, np.random.default_rng(seed))
     for view in pair[:2]:
         assert view.image.shape == view.depth.shape == size[::-1]
         assert view.depth.min() >= 0
 
 
-def test_only_the_building_has_true_matches():
-    config, rng = SyntheticConfig(buildings=1), np.random.default_rng(0)
+@pytest.mark.parametrize("deep", [False, True])
+def test_only_the_building_has_true_matches(deep):
+    config, rng = SyntheticConfig(buildings=1, landmarks=deep), np.random.default_rng(0)
     pairs = [synthetic_pair(skimage.data.camera(), skimage.data.brick, config, (160, 128), rng) for _ in range(8)]
     assert 0.15 < np.mean([view.depth > 0 for pair in pairs for view in pair[:2]]) < 0.8
     assert np.median([jax.jit(coarse_truth)(pair).valid.sum() for pair in pairs]) > 40
+
+
+def test_a_landmark_is_deeper_than_a_building():
+    def depth_range(seed, deep):
+        config, rng = SyntheticConfig(buildings=1, landmarks=deep, tilt=0), np.random.default_rng(seed)
+        depth = synthetic_pair(skimage.data.camera(), skimage.data.brick, config, (160, 128), rng).view0.depth
+        return np.ptp(depth[depth > 0])
+
+    flat, deep = (np.median([depth_range(seed, deep) for seed in range(15)]) for deep in (False, True))
+    assert deep > 2 * flat
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_depth_of_a_landmark_fits_its_images(seed, monkeypatch):
+    monkeypatch.setattr(landmarks, "daylight", lambda heights, _: np.ones_like(heights))
+    config, rng = SyntheticConfig(zoom=1, photometric=0), np.random.default_rng(seed)
+    pair = landmarks.landmark_pair(skimage.data.camera(), skimage.data.brick, config, (256, 192), rng)
+    points = np.argwhere(np.ones((256, 192))).astype(np.float32)
+    truth = jax.device_get(jax.jit(warp)(pair, points))
+
+    def agreement(shift):
+        ends = points[truth.visible], truth.points[truth.visible] + shift
+        return np.corrcoef([map_coordinates(pair[i].image, ends[i].T[::-1], float, order=1) for i in (0, 1)])[0, 1]
+
+    assert agreement(0) > max(0.9, *map(agreement, [(1, 0), (-1, 0), (0, 1), (0, -1)]))
