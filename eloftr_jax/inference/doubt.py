@@ -1,11 +1,13 @@
 """Whether matches show one scene. Unrelated photos can share small things, such as words or windows, but each of those
 has moved its own way."""
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 from jaxtyping import Bool
 
-from eloftr_jax.inference.warping import jacobian
+from eloftr_jax.inference.warping import jacobian, size_of
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3, Points, transform
@@ -20,28 +22,61 @@ _RELATED, _BEYOND_DOUBT = 15, 250
 _TOGETHER, _RIGID = 0.7, 0.6
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
 _REPEATS, _FAINTLY, _REACH = 0.28, 0.2, 60
+# At this correlation it holds hardly anything but its pattern, and any other such image would match it.
+_PATTERN = 0.7
+# A match is on a blank if a window of this side has less than this share of the contrast that the best ones have.
+_DETAIL_SIDE, _BLANK = 5, 0.1
+# Unless this share of the matches is on detail, only those count.
+_TELLING = 0.75
+# A scene in layers has this many of its matches on one plane, and this share of them.
+_LAYER, _LAYER_SHARE = 40, 0.3
+# This share of its close matches keeps its order, and the second share of all has one epipolar geometry.
+_IN_ORDER, _SOLID = 0.78, 0.82
+
+
+class _Neighbours(NamedTuple):
+    """Two matches that lie within these distances move together if they part by less than this share of theirs."""
+
+    nearest: float
+    farthest: float
+    slack: float
+
+
+_NEARBY, _CLOSE = _Neighbours(4 * CELL, 12 * CELL, 0.3), _Neighbours(2.5 * CELL, 7.5 * CELL, 0.6)
 
 
 def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], images: tuple[Grey, Grey]) -> bool:
     if on_plane.sum() < _RELATED:
         return False
-    image, linear = images[0], jacobian(H_0to1, found.keypoints0[on_plane].mean(axis=0))
+    linear = jacobian(H_0to1, found.keypoints0[on_plane].mean(axis=0))
     # In the farther view, the distances below would span a whole building, whose parts do not move together.
     if abs(np.linalg.det(linear)) > 1:
-        found, image, linear = found.swapped(), images[1], np.linalg.inv(linear)
-    points = found.keypoints0[on_plane]
-    overall, weakest = _coherence(found, linear)
+        found, images, linear = found.swapped(), images[::-1], np.linalg.inv(linear)
+    overall, weakest = _coherence(found, linear, _NEARBY)
     if weakest > 0.95:
         return True
-    repetition = _repetition(image, points)
+    # Blank margins match by the outline of what they surround, which any two paragraphs share.
+    telling = _on_detail(found.keypoints0, images[0]) | _on_detail(found.keypoints1, images[1])
+    if margins := telling.mean() < _TELLING and (on_plane & telling).any():
+        found, on_plane = found[telling], on_plane[telling]
+        overall, weakest = _coherence(found, linear, _NEARBY)
+    points = found.keypoints0[on_plane]
+    repetition = _repetition(images[0], points)
     if repetition >= _REPEATS:  # Along a line of text or a row of windows, much moves together by chance.
-        return weakest > 0.72 + 0.23 * repetition
+        if weakest > 0.72 + 0.23 * repetition:
+            return True
+        return not margins and repetition < _PATTERN and overall > _TOGETHER and _in_layers(found, linear, on_plane)
     if len(points) >= _BEYOND_DOUBT or overall > _TOGETHER:
         return True
     if overall <= (0.5 if repetition >= _FAINTLY else 0.25):
         return False
     # Parallax moves neighbours apart, and so do words on unevenly spaced lines. Only the first is rigid.
-    return bool(verify(found, "fundamental", 2.0, tries=500)[1].mean() > _RIGID)
+    return _rigid_share(found) > _RIGID
+
+
+def confirms(polished: Matches, on_plane: Bool[np.ndarray, " n"]) -> bool:
+    """Polish makes any matches move with their neighbours, so only the geometry of all of them says anything."""
+    return bool(on_plane.sum() >= _LAYER and _rigid_share(polished) > _SOLID)
 
 
 def repeats(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> bool:
@@ -66,14 +101,32 @@ def remnant(found: Matches) -> Matches:
     return found[np.unique(chosen)]
 
 
-def _coherence(found: Matches, linear: np.ndarray) -> tuple[float, float]:
+def _on_detail(points: Points, image: Grey) -> Bool[np.ndarray, " n"]:
+    window = np.ones((_DETAIL_SIDE, _DETAIL_SIDE), np.uint8)
+    x, y = np.clip(np.rint(points), 0, np.subtract(size_of(image), 1)).astype(int).T
+    contrast = cv2.morphologyEx(image, cv2.MORPH_GRADIENT, window)[y, x]
+    return contrast >= _BLANK * np.percentile(contrast, 90)
+
+
+def _in_layers(found: Matches, linear: np.ndarray, on_plane: Bool[np.ndarray, " n"]) -> bool:
+    """The parts of a deep building slide past each other, but they are few and large. Words part at every line."""
+    if on_plane.sum() < _LAYER or on_plane.mean() < _LAYER_SHARE:
+        return False
+    return bool(_coherence(found, linear, _CLOSE)[1] > _IN_ORDER) and _rigid_share(found) > _SOLID
+
+
+def _rigid_share(found: Matches) -> float:
+    return float(verify(found, "fundamental", 2.0, tries=500)[1].mean())
+
+
+def _coherence(found: Matches, linear: np.ndarray, neighbours: _Neighbours) -> tuple[float, float]:
     """The share of nearby matches that move together: overall, and in the worst of four directions."""
     left = found.keypoints1 @ np.linalg.inv(linear).T - found.keypoints0
     i, j = np.random.default_rng(0).integers(len(found), size=(2, 20000))
     step = found.keypoints0[i] - found.keypoints0[j]
     distance = np.hypot(*step.T)
-    near = (distance > 4 * CELL) & (distance < 12 * CELL)
-    together = np.hypot(*(left[i[near]] - left[j[near]]).T) < 0.3 * distance[near] + CELL / 2
+    near = (distance > neighbours.nearest) & (distance < neighbours.farthest)
+    together = np.hypot(*(left[i[near]] - left[j[near]]).T) < neighbours.slack * distance[near] + CELL / 2
     direction = np.rint(np.arctan2(*step[near].T) / (np.pi / 4)).astype(int) % 4
     counts, agreeing = np.bincount(direction, minlength=4), np.bincount(direction, together, minlength=4)
     return agreeing.sum() / max(counts.sum(), 1), np.min(agreeing[counts > 10] / counts[counts > 10], initial=1)

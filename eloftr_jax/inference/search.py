@@ -25,12 +25,16 @@ _FLAT = 4.0
 # A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
 _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
+# A pass can end the doubt about an earlier one only if it has this share of its matches.
+_KEPT = 0.25
 # Matches that fill this share of the cells, and of which this share lies this near one plane, need no polished passes.
 _SPARSE, _PLANAR, _TIGHT = 0.15, 0.9, 2.0
 # A doubted pair with a lead this strong gets a polished pass with this long side.
 _STRONG_LEAD, _SMALL_SIDE = 3.0, 320
 # That counts if one plane explains this many of its matches, and this share.
 _SURE, _SURE_SHARE = 60, 0.75
+# With a lead this strong, and first matches in under this share of the cells, it gets one on the images as they are.
+_FAIR_LEAD, _ENOUGH_SEEN = 1.8, 0.05
 
 
 class _Pass:
@@ -43,6 +47,12 @@ class _Pass:
     @cached_property
     def convinces(self) -> bool:
         return self.H_0to1 is not None and doubt.convinces(self.found, self.H_0to1, self.on_plane, self._images)
+
+    @property
+    def repeats(self) -> bool:
+        return self.H_0to1 is not None and doubt.repeats(
+            self.found.keypoints0[self.on_plane], self.H_0to1, self._images
+        )
 
 
 class Search:
@@ -62,14 +72,18 @@ class Search:
         for _ in range(2):
             if H is None:
                 break
-            passes.append(again := _Pass(self._views.match(self._engine, H), self._images))
+            again = _Pass(self._views.match(self._engine, H), self._images)
+            # A right homography makes matching easier. What little a wrong one leaves can agree by chance.
+            if not best.convinces and len(again.found) < _KEPT * len(best.found):
+                break
+            passes.append(again)
             grew = again.support > 1.3 * best.support and again.convinces
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
             H = again.H_0to1 if grew and self._differs(H, again) else None
         if best.convinces:
             return self._polished(self._closer(self._merged(best, passes), best), best)
-        if lead and (small := self._second_opinion(lead)):
-            return self._polished(small.found, small)
+        if lead and (other := self._second_opinion(lead, first)):
+            return self._polished(other.found, other)
         return doubt.remnant(best.found)
 
     def _is_easy(self, first: _Pass) -> bool:
@@ -112,16 +126,28 @@ class Search:
             return found
         return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
 
-    def _second_opinion(self, lead: probes.Lead) -> _Pass | None:
-        """Noise and blur can hide from a full pass what a small one sees. Polish would match any two pages of text."""
-        if self._engine.polishing is None or lead.strength < _STRONG_LEAD:
+    @cached_property
+    def _plain(self) -> Matches:
+        """A polished pass on the images as they are."""
+        assert self._engine.polishing is not None
+        return _distinct(self._engine.polishing.match_one(*self._images, self._views.cache))
+
+    def _second_opinion(self, lead: probes.Lead, first: Matches) -> _Pass | None:
+        """A polished pass that ends the doubt. None where the views repeat: polish matches any two pages of text."""
+        if self._engine.polishing is None or lead.strength < _FAIR_LEAD:
             return None
         if doubt.repeats(shared_cells(lead.H_0to1, *self._images), lead.H_0to1, self._images):
             return None
-        small = _Pass(_distinct(self._views.match(self._engine.polishing, lead.H_0to1, side=_SMALL_SIDE)), self._images)
-        if small.H_0to1 is None or small.support < max(_SURE, _SURE_SHARE * len(small.found)):
+        # Among like windows, mutual matches are few and often wrong. Consensus can still tell them apart.
+        if len(first) < _ENOUGH_SEEN * self._images[0].size / CELL**2:
+            plain = _Pass(self._plain, self._images)
+            if doubt.confirms(plain.found, plain.on_plane) and not plain.repeats:
+                return plain
+        if lead.strength < _STRONG_LEAD:
             return None
-        return None if doubt.repeats(small.found.keypoints0[small.on_plane], small.H_0to1, self._images) else small
+        # Noise and blur can hide from a full pass what a small one sees.
+        small = _Pass(_distinct(self._views.match(self._engine.polishing, lead.H_0to1, side=_SMALL_SIDE)), self._images)
+        return small if small.support >= max(_SURE, _SURE_SHARE * len(small.found)) and not small.repeats else None
 
     def _polished(self, found: Matches, best: _Pass) -> Matches:
         """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
@@ -135,7 +161,7 @@ class Search:
         if planar:
             return _extended(found, rectified, trusted=True)
         # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
-        for more in (rectified, _distinct(engine.match_one(*self._images, self._views.cache))):
+        for more in (rectified, self._plain):
             found = _extended(found, more, trusted=True, gap=0.25 * CELL)
         return found
 

@@ -227,6 +227,53 @@ def test_matches_that_move_apart_convince_only_if_parallax_explains_that(seed):
     assert not doubt.convinces(Matches(points, points + scattered, np.ones(300)), np.eye(3), on_plane, images)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_where_windows_repeat_large_layers_convince_if_they_are_rigid(seed, monkeypatch):
+    points = np.random.default_rng(seed).uniform(0, SIZE, (400, 2))
+
+    def convinces(shifts, repetition=0.5):
+        monkeypatch.setattr(doubt, "_repetition", lambda *_: repetition)
+        found = Matches(points, points + shifts, np.ones(400))
+        return doubt.convinces(found, np.eye(3), ~shifts.any(axis=1), 2 * (IMAGE0 / np.float32(255),))
+
+    storey, line = (points[:, 1] // height for height in (SIZE[1] / 3, 18))
+    sliding = 28 * storey[:, None] * [1, 0]
+    assert convinces(sliding)
+    assert not convinces(sliding, repetition=0.9)
+    assert not convinces(40 * (line[:, None] % 2) * [1, 0])
+    assert not convinces(sliding + (storey[:, None] > 0) * np.random.default_rng(seed).normal(0, 5, (400, 2)))
+
+
+def test_consensus_can_end_the_doubt_about_a_pair_with_few_matches(matcher, monkeypatch):
+    monkeypatch.setattr(doubt, "convinces", lambda *_: False)
+    monkeypatch.setattr(search, "_STRONG_LEAD", np.inf)
+    assert len(matcher.match(IMAGE0, IMAGE1)) < 15
+    monkeypatch.setattr(search, "_ENOUGH_SEEN", 1)
+    assert np.sum(misses(matcher.match(IMAGE0, IMAGE1), translation(*SHIFT)) < 0.5) > 200
+    for unrelated in ((page(0), page(9)), (facade(0), facade(9)), (IMAGE0, page(0))):
+        assert len(matcher.match(*unrelated)) < 15
+
+
+def test_matches_on_blank_margins_do_not_vouch_for_the_others():
+    rng, paper = np.random.default_rng(0), np.ones(SIZE[::-1], np.float32)
+    points = rng.uniform(0, SIZE, (700, 2))
+    inked = points[:, 0] > 0.7 * SIZE[0]
+    paper[:, round(0.7 * SIZE[0]) :] = IMAGE0[:, round(0.7 * SIZE[0]) :] / 255
+    still = ~inked | (np.arange(700) % 5 == 0)
+    found = Matches(points, points + ~still[:, None] * rng.uniform(-40, 40, (700, 2)), np.ones(700))
+    assert doubt.convinces(found, np.eye(3), still, 2 * (rng.random(paper.shape, np.float32),))
+    assert not doubt.convinces(found, np.eye(3), still, (paper, paper))
+
+
+def test_a_pass_that_loses_most_matches_cannot_end_the_doubt(monkeypatch):
+    match, matcher = rectifying.Rectifier.match, Matcher(polish=False)
+    monkeypatch.setattr(doubt, "convinces", lambda found, *_: len(found) == 30)
+    monkeypatch.setattr(rectifying.Rectifier, "match", lambda *args: match(*args).best(30))
+    assert len(matcher.match(IMAGE0, IMAGE1)) < 15
+    monkeypatch.setattr(search, "_KEPT", 0)
+    assert len(matcher.match(IMAGE0, IMAGE1)) >= 30
+
+
 def test_unrelated_photos_pages_and_facades_give_next_to_nothing(matcher, passes):
     photos = [getattr(skimage.data, name)()[: SIZE[1], : SIZE[0]] for name in ("camera", "brick", "grass", "coffee")]
     pairs = [
