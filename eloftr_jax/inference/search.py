@@ -8,20 +8,17 @@ from eloftr_jax.inference import doubt, probes
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.inference.passes import Pass, distinct, extended
 from eloftr_jax.inference.rectifying import Rectifier, shared_cells
 from eloftr_jax.inference.warping import fit_plane, jacobian
-from eloftr_jax.io.images import Grey
-from eloftr_jax.matches import Matches, joined
+from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3, transform
 from eloftr_jax.ops.padding import CELL
-from eloftr_jax.verification import verify
 
 # A pass is enough if its matches fill this share of the cells that both images show, and its views differ little.
 _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
 # A lead this strong ends the probing, and one below the other is not worth a pass.
 _CLEAR_LEAD, _FAINT_LEAD = 5.0, 1.1
-# In the network's pixels: how far a match may lie from a plane.
-_FLAT = 4.0
 # A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
 _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
@@ -37,24 +34,6 @@ _SURE, _SURE_SHARE = 60, 0.75
 _FAIR_LEAD, _ENOUGH_SEEN = 1.8, 0.05
 
 
-class _Pass:
-    def __init__(self, found: Matches, images: tuple[Grey, Grey]) -> None:
-        self.found, self._images = found, images  # in the fitted pixels
-        # Its main plane.
-        self.H_0to1, self.on_plane = fit_plane(found.keypoints0, found.keypoints1, _FLAT)
-        self.support = int(self.on_plane.sum())
-
-    @cached_property
-    def convinces(self) -> bool:
-        return self.H_0to1 is not None and doubt.convinces(self.found, self.H_0to1, self.on_plane, self._images)
-
-    @property
-    def repeats(self) -> bool:
-        return self.H_0to1 is not None and doubt.repeats(
-            self.found.keypoints0[self.on_plane], self.H_0to1, self._images
-        )
-
-
 class Search:
     """For one pair. All matches are in the fitted pixels."""
 
@@ -64,7 +43,7 @@ class Search:
         self._views = Rectifier(fitted0, fitted1, known or FeatureCache(0))
 
     def improve(self, first: Matches) -> Matches:
-        best = _Pass(first, self._images)
+        best = Pass(first, self._images)
         if self._is_easy(best) or min(map(np.ptp, self._images)) < 1e-5:
             return first
         passes, lead = [best], self._best_lead(best)
@@ -72,7 +51,7 @@ class Search:
         for _ in range(2):
             if H is None:
                 break
-            again = _Pass(self._views.match(self._engine, H), self._images)
+            again = Pass(self._views.match(self._engine, H), self._images)
             # A right homography makes matching easier. What little a wrong one leaves can agree by chance.
             if not best.convinces and len(again.found) < _KEPT * len(best.found):
                 break
@@ -86,7 +65,7 @@ class Search:
             return self._polished(other.found, other)
         return doubt.remnant(best.found)
 
-    def _is_easy(self, first: _Pass) -> bool:
+    def _is_easy(self, first: Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
             return False
         (image0, image1), points = self._images, first.found.keypoints0[first.on_plane]
@@ -95,7 +74,7 @@ class Search:
         alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
         return len(first.found) > max(_EASY * cells, _EASY_SHARE * shared) and alike
 
-    def _best_lead(self, first: _Pass) -> probes.Lead | None:
+    def _best_lead(self, first: Pass) -> probes.Lead | None:
         leads = (
             [probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25))]
             if first.H_0to1 is not None
@@ -111,28 +90,28 @@ class Search:
         return lead if lead and lead.strength > _FAINT_LEAD else None
 
     @staticmethod
-    def _differs(H: Matrix3, result: _Pass) -> bool:
+    def _differs(H: Matrix3, result: Pass) -> bool:
         """Whether matching through the plane that a pass found would see much that the pass did not."""
         found = result.found[result.on_plane]
         return bool(np.percentile(np.abs(transform(H, found.keypoints0) - found.keypoints1), 95) > CELL)
 
-    def _closer(self, found: Matches, best: _Pass) -> Matches:
+    def _closer(self, found: Matches, best: Pass) -> Matches:
         """Matches in a small part of the frame fix the geometry poorly, so that part is magnified for one more pass."""
         assert best.H_0to1 is not None
         if not self._views.magnifies(best.H_0to1, found):
             return found
-        closer = _Pass(self._views.match(self._engine, best.H_0to1, found), self._images)
+        closer = Pass(self._views.match(self._engine, best.H_0to1, found), self._images)
         if len(closer.found) <= len(found) or not closer.convinces:
             return found
-        return _extended(found, closer.found, trusted=True, gap=0.3 * CELL)
+        return extended(found, closer.found, trusted=True, gap=0.3 * CELL)
 
     @cached_property
     def _plain(self) -> Matches:
         """A polished pass on the images as they are."""
         assert self._engine.polishing is not None
-        return _distinct(self._engine.polishing.match_one(*self._images, self._views.cache))
+        return distinct(self._engine.polishing.match_one(*self._images, self._views.cache))
 
-    def _second_opinion(self, lead: probes.Lead, first: Matches) -> _Pass | None:
+    def _second_opinion(self, lead: probes.Lead, first: Matches) -> Pass | None:
         """A polished pass that ends the doubt. None where the views repeat: polish matches any two pages of text."""
         if self._engine.polishing is None or lead.strength < _FAIR_LEAD:
             return None
@@ -140,16 +119,16 @@ class Search:
             return None
         # Among like windows, mutual matches are few and often wrong. Consensus can still tell them apart.
         if len(first) < _ENOUGH_SEEN * self._images[0].size / CELL**2:
-            plain = _Pass(self._plain, self._images)
+            plain = Pass(self._plain, self._images)
             if doubt.confirms(plain.found, plain.on_plane) and not plain.repeats:
                 return plain
         if lead.strength < _STRONG_LEAD:
             return None
         # Noise and blur can hide from a full pass what a small one sees.
-        small = _Pass(_distinct(self._views.match(self._engine.polishing, lead.H_0to1, side=_SMALL_SIDE)), self._images)
+        small = Pass(distinct(self._views.match(self._engine.polishing, lead.H_0to1, side=_SMALL_SIDE)), self._images)
         return small if small.support >= max(_SURE, _SURE_SHARE * len(small.found)) and not small.repeats else None
 
-    def _polished(self, found: Matches, best: _Pass) -> Matches:
+    def _polished(self, found: Matches, best: Pass) -> Matches:
         """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
         assert best.H_0to1 is not None
         if (engine := self._engine.polishing) is None:
@@ -157,26 +136,26 @@ class Search:
         planar = fit_plane(found.keypoints0, found.keypoints1, _TIGHT)[1].mean() >= _PLANAR
         if planar and len(found) >= _SPARSE * self._images[0].size / CELL**2:
             return found
-        rectified = _distinct(self._views.match(engine, best.H_0to1, found))
+        rectified = distinct(self._views.match(engine, best.H_0to1, found))
         if planar:
-            return _extended(found, rectified, trusted=True)
+            return extended(found, rectified, trusted=True)
         # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
         for more in (rectified, self._plain):
-            found = _extended(found, more, trusted=True, gap=0.25 * CELL)
+            found = extended(found, more, trusted=True, gap=0.25 * CELL)
         return found
 
-    def _merged(self, best: _Pass, passes: list[_Pass]) -> Matches:
+    def _merged(self, best: Pass, passes: list[Pass]) -> Matches:
         """The best pass, and what other passes and other planes add where it has nothing."""
         merged = best.found
         for other in passes:
             if other is not best:
-                merged = _extended(merged, other.found, trusted=other.convinces)
+                merged = extended(merged, other.found, trusted=other.convinces)
         planes = [] if best.H_0to1 is None else [best.H_0to1]
         while 0 < len(planes) < _MOST_PLANES:
             apart = merged
             for H in planes:
                 apart = apart[np.linalg.norm(transform(H, apart.keypoints0) - apart.keypoints1, axis=1) > 3 * CELL]
-            plane = _Pass(apart, self._images)
+            plane = Pass(apart, self._images)
             if (
                 plane.H_0to1 is None
                 or plane.support < _PLANE
@@ -184,7 +163,7 @@ class Search:
             ):
                 break
             planes.append(plane.H_0to1)
-            merged = _extended(merged, self._views.match(self._engine, plane.H_0to1))
+            merged = extended(merged, self._views.match(self._engine, plane.H_0to1))
         return merged
 
 
@@ -193,24 +172,3 @@ def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:
     centre = on_plane.keypoints0.mean(axis=0)
     left = np.linalg.solve(jacobian(H, centre), jacobian(plane, centre))
     return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
-
-
-def _distinct(found: Matches) -> Matches:
-    """A point on the edge between two cells can be found from both images, once for each cell."""
-    from scipy.spatial import KDTree
-
-    twins = KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(1.0, output_type="ndarray")
-    return found[~np.isin(np.arange(len(found)), twins[:, 1])]
-
-
-def _extended(kept: Matches, more: Matches, trusted: bool = False, gap: float = 0.75 * CELL) -> Matches:
-    """Adds the matches that are near none of `kept` in either image. Unless `trusted`, they must share their epipolar
-    geometry, which a single plane fixes poorly."""
-    from scipy.spatial import KDTree
-
-    ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
-    apart = np.min([KDTree(old).query(new)[0] for old, new in ends], axis=0)
-    both = joined([kept, more[apart > gap]])
-    return (
-        both if trusted else both[verify(both, "fundamental", 2.0, tries=500)[1] | (np.arange(len(both)) < len(kept))]
-    )
