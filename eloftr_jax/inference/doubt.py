@@ -18,6 +18,8 @@ from eloftr_jax.verification import verify
 _FEWEST = 14
 # One plane must explain this many matches. Below the second count, those near each other must also move together.
 _RELATED, _BEYOND_DOUBT = 15, 250
+# Fewer matches than this can convince by chance, as those of one word do.
+FEW = 60
 # Unless this share of nearby matches moves together, the second share of all must have one epipolar geometry.
 _TOGETHER, _RIGID = 0.7, 0.6
 # An image repeats if it correlates this well with itself, shifted by at most this many pixels.
@@ -32,6 +34,10 @@ _TELLING = 0.75
 _LAYER, _LAYER_SHARE = 40, 0.3
 # This share of its close matches keeps its order, and the second share of all has one epipolar geometry.
 _IN_ORDER, _SOLID = 0.78, 0.82
+# If under this share moves together, the second share of all passes' matches must have one epipolar geometry.
+_LOOSE, _POOLED = 0.75, 0.76
+# Polish matches any two pages of text, but not this share of them rigidly, with this median confidence.
+_WHOLLY, _CONFIDENT = 0.95, 0.5
 
 
 class _Neighbours(NamedTuple):
@@ -48,10 +54,8 @@ _NEARBY, _CLOSE = _Neighbours(4 * CELL, 12 * CELL, 0.3), _Neighbours(2.5 * CELL,
 def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], images: tuple[Grey, Grey]) -> bool:
     if on_plane.sum() < _RELATED:
         return False
-    linear = jacobian(H_0to1, found.keypoints0[on_plane].mean(axis=0))
-    # In the farther view, the distances below would span a whole building, whose parts do not move together.
-    if abs(np.linalg.det(linear)) > 1:
-        found, images, linear = found.swapped(), images[::-1], np.linalg.inv(linear)
+    found, linear, swapped = _from_nearer_view(found, H_0to1, on_plane)
+    images = images[::-1] if swapped else images
     overall, weakest = _coherence(found, linear, _NEARBY)
     if weakest > 0.95:
         return True
@@ -74,18 +78,26 @@ def convinces(found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"],
     return _rigid_share(found) > _RIGID
 
 
-def confirms(polished: Matches, on_plane: Bool[np.ndarray, " n"]) -> bool:
+def confirms(polished: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], images: tuple[Grey, Grey]) -> bool:
     """Polish makes any matches move with their neighbours, so only the geometry of all of them says anything."""
-    return bool(on_plane.sum() >= _LAYER and _rigid_share(polished) > _SOLID)
-
-
-def repeats(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> bool:
-    """Whether the nearer view repeats itself around these points, as text and windows do."""
-    if len(points0) == 0:
+    if on_plane.sum() < _RELATED:
         return False
-    if abs(np.linalg.det(jacobian(H_0to1, points0.mean(axis=0)))) > 1:
-        return _repetition(images[1], transform(H_0to1, points0)) >= _REPEATS
-    return _repetition(images[0], points0) >= _REPEATS
+    repetition, rigid = _nearer_repetition(polished.keypoints0[on_plane], H_0to1, images), _rigid_share(polished)
+    if repetition < _REPEATS:
+        return rigid > _SOLID
+    return repetition < _PATTERN and rigid > _WHOLLY and bool(np.median(polished.confidence) > _CONFIDENT)
+
+
+def refutes(pooled: Matches, found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"]) -> bool:
+    """Whether the matches of all passes outvote one that only just convinced. Each finds its own geometry in words."""
+    found, linear, _ = _from_nearer_view(found, H_0to1, on_plane)
+    narrowly = len(found) < FEW or _coherence(found, linear, _NEARBY)[0] < _LOOSE
+    return bool(narrowly) and _rigid_share(pooled) < _POOLED
+
+
+def is_pattern(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> bool:
+    """Whether the nearer view holds hardly anything but a regular pattern around these points."""
+    return len(points0) > 0 and _nearer_repetition(points0, H_0to1, images) >= _PATTERN
 
 
 def remnant(found: Matches) -> Matches:
@@ -99,6 +111,17 @@ def remnant(found: Matches) -> Matches:
         distance = np.minimum(distance, np.linalg.norm(found.keypoints0 - found.keypoints0[chosen[-1]], axis=1))
         chosen.append((distance * found.confidence**2).argmax())
     return found[np.unique(chosen)]
+
+
+def _from_nearer_view(
+    found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"]
+) -> tuple[Matches, np.ndarray, bool]:
+    """The matches, the plane's linear map, and whether that took a swap.
+
+    In the farther view, neighbours would span a whole building, whose parts do not move together.
+    """
+    linear = jacobian(H_0to1, found.keypoints0[on_plane].mean(axis=0))
+    return (found.swapped(), np.linalg.inv(linear), True) if abs(np.linalg.det(linear)) > 1 else (found, linear, False)
 
 
 def _on_detail(points: Points, image: Grey) -> Bool[np.ndarray, " n"]:
@@ -130,6 +153,12 @@ def _coherence(found: Matches, linear: np.ndarray, neighbours: _Neighbours) -> t
     direction = np.rint(np.arctan2(*step[near].T) / (np.pi / 4)).astype(int) % 4
     counts, agreeing = np.bincount(direction, minlength=4), np.bincount(direction, together, minlength=4)
     return agreeing.sum() / max(counts.sum(), 1), np.min(agreeing[counts > 10] / counts[counts > 10], initial=1)
+
+
+def _nearer_repetition(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> float:
+    if abs(np.linalg.det(jacobian(H_0to1, points0.mean(axis=0)))) > 1:
+        return _repetition(images[1], transform(H_0to1, points0))
+    return _repetition(images[0], points0)
 
 
 def _repetition(image: Grey, points: Points) -> float:

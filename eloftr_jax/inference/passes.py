@@ -27,10 +27,9 @@ class Pass:
         return self.H_0to1 is not None and doubt.convinces(self.found, self.H_0to1, self.on_plane, self._images)
 
     @property
-    def repeats(self) -> bool:
-        return self.H_0to1 is not None and doubt.repeats(
-            self.found.keypoints0[self.on_plane], self.H_0to1, self._images
-        )
+    def confirms(self) -> bool:
+        """`convinces`, for a polished pass."""
+        return self.H_0to1 is not None and doubt.confirms(self.found, self.H_0to1, self.on_plane, self._images)
 
 
 def distinct(found: Matches) -> Matches:

@@ -9,7 +9,8 @@ from eloftr_jax.inference.buckets import Bucket, Shape
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
-from eloftr_jax.inference.warping import fit_plane, size_of, view
+from eloftr_jax.inference.warping import fit_plane, fit_similarity, size_of, view
+from eloftr_jax.io.images import Grey
 from eloftr_jax.model.config import SIZE_STEP
 from eloftr_jax.ops.geometry import Matrix3, resize_matrix
 from eloftr_jax.ops.padding import CELL
@@ -23,12 +24,15 @@ _HEIGHT, _SQUEEZED, _STRETCHED = 0.875, 0.5, 1.75
 _TEMPLATE = 1.8
 # How many cells agree on a plane by chance. Views of one size are the likelier to, cell for cell.
 _CHANCE, _CHANCE_OF_EQUALS = 11, 0.028
+# Among weak leads, those of upright zooms are the ones that are most often right.
+_UPRIGHT = 1.4
 
 
 class Probe(NamedTuple):
     views: tuple[Fitted, Fitted]  # their `to_input` leads to the fitted pixels
     bucket: Bucket
     swapped: bool = False  # image 1's view comes first, which saves a program
+    prior: float = 1.0  # weighs its rough lead
 
 
 class Lead(NamedTuple):
@@ -38,33 +42,47 @@ class Lead(NamedTuple):
     strength: float
 
 
-def follow(engine: Engine, probes: Sequence[Probe], cache: FeatureCache) -> list[Lead]:
-    leads = []
+def follow(engine: Engine, probes: Sequence[Probe], cache: FeatureCache) -> tuple[list[Lead], list[Lead]]:
+    """Planes, and rough leads, which only turn, zoom and shift a probe's views.
+
+    A plane through a few cells of a deep scene can distort the rest of it more than the viewpoint did.
+    """
+    planes, rough = list[Lead](), list[Lead]()
     jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe, probe.bucket) for probe in probes)
-    for ((view0, view1), _, swapped), found in engine.match(jobs, cache, coarse=True):
+    for probe, found in engine.match(jobs, cache, coarse=True):
         found = found.best(200)
         H, inliers = fit_plane(found.keypoints0, found.keypoints1, CELL, tries=250)
         if H is not None:
-            H, (few, many) = (
-                view1.to_input @ H @ np.linalg.inv(view0.to_input),
-                sorted(view.pixels.size / CELL**2 for view in (view0, view1)),
-            )
-            chance = max(_CHANCE, _CHANCE_OF_EQUALS * few**2 / many)
-            leads.append(Lead(np.linalg.inv(H) if swapped else H, inliers.sum() / chance))
-    return leads
+            planes.append(_lead(probe, H, inliers.sum()))
+        H, inliers = fit_similarity(found.keypoints0, found.keypoints1, CELL)
+        if H is not None:
+            rough.append(_lead(probe, H, probe.prior * inliers.sum()))
+    return planes, rough
+
+
+def _lead(probe: Probe, H: Matrix3, cells: float) -> Lead:
+    """`H` is between the probe's views."""
+    view0, view1 = probe.views
+    H = view1.to_input @ H @ np.linalg.inv(view0.to_input)
+    few, many = sorted(view.pixels.size / CELL**2 for view in probe.views)
+    return Lead(np.linalg.inv(H) if probe.swapped else H, cells / max(_CHANCE, _CHANCE_OF_EQUALS * few**2 / many))
+
+
+def side_for(image0: Grey, image1: Grey) -> int:
+    smaller = min(max(image0.shape), max(image1.shape))
+    return min(_SIDES, key=lambda side: abs(_ZOOM * side - smaller))
 
 
 def rounds(fitted0: Fitted, fitted1: Fitted) -> Iterator[list[Probe]]:
     """The likelier changes first, so that a clear answer saves the rest."""
-    smaller = min(max(fitted0.pixels.shape), max(fitted1.pixels.shape))
-    side = min(_SIDES, key=lambda side: abs(_ZOOM * side - smaller))
+    side = side_for(fitted0.pixels, fitted1.pixels)
     square = side, side
 
     def within(view: Fitted, other: Fitted, swapped: bool, canvas: Shape = square) -> Probe:
         """A part of `other` may show all of `view`. Upright zooms are common enough for the detail that this takes."""
         scene = _seen(other, min(_ZOOM * side, 640))
         height, width = (-(-length // 160) * 160 for length in scene.pixels.shape)
-        return Probe((view, scene), (canvas, (height, width)), swapped)
+        return Probe((view, scene), (canvas, (height, width)), swapped, _UPRIGHT if canvas == square else 1)
 
     if templates := _templates(fitted0, fitted1):
         yield templates

@@ -6,8 +6,8 @@ import numpy as np
 
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.inference.features import FeatureCache
-from eloftr_jax.inference.fitting import Fitted, network_size
-from eloftr_jax.inference.warping import crop_around, inside, jacobian, shows, size_of, view
+from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.inference.warping import Size, crop_around, inside, jacobian, shows, size_of, view
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3, Points, resize_matrix, transform
@@ -26,12 +26,14 @@ class Rectifier:
     def cache(self) -> FeatureCache:
         return self._known.about(self._images, 2**30)
 
-    def match(self, engine: Engine, H_0to1: Matrix3, around: Matches | None = None, side: int | None = None) -> Matches:
+    def match(
+        self, engine: Engine, H_0to1: Matrix3, around: Matches | None = None, size: Size | None = None
+    ) -> Matches:
         """Warps the view that shows the plane larger into the other's frame, and magnifies what they share, or else the
-        part that holds `around`. With `side`, both are shrunk to that long side."""
+        part that holds `around`. With `size`, both are resized to that."""
         (which, H, focus), crop = self._frame(H_0to1), self._crop(H_0to1, around)
         frame, other = self._images[which], self._images[1 - which]
-        size = network_size(size_of(frame), side) if side else size_of(frame)
+        size = size or size_of(frame)
         if crop[0, 0] < 1 or size != size_of(frame):
             crop, (own, to_own) = crop @ resize_matrix(size, size_of(frame)), self._details[which]
             frame, H, focus = view(own, to_own @ crop, size), H @ crop, np.array(size) / 2

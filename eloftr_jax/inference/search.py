@@ -1,7 +1,5 @@
 """Finds what one pass misses: probes suggest a homography, and the views are matched again with it taken out."""
 
-from functools import cached_property
-
 import numpy as np
 
 from eloftr_jax.inference import doubt, probes
@@ -10,6 +8,7 @@ from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
 from eloftr_jax.inference.passes import Pass, distinct, extended
 from eloftr_jax.inference.rectifying import Rectifier, shared_cells
+from eloftr_jax.inference.trials import saw_enough, try_leads
 from eloftr_jax.inference.warping import fit_plane, jacobian
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3, transform
@@ -19,6 +18,8 @@ from eloftr_jax.ops.padding import CELL
 _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
 # A lead this strong ends the probing, and one below the other is not worth a pass.
 _CLEAR_LEAD, _FAINT_LEAD = 5.0, 1.1
+# One below this gets only a trial, which is cheaper, if the weights can polish.
+_FAIR_LEAD = 1.7
 # A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
 _OWN_LEAD, _PLANE = 75, 25
 _MOST_PLANES = 3
@@ -26,12 +27,6 @@ _MOST_PLANES = 3
 _KEPT = 0.25
 # Matches that fill this share of the cells, and of which this share lies this near one plane, need no polished passes.
 _SPARSE, _PLANAR, _TIGHT = 0.15, 0.9, 2.0
-# A doubted pair with a lead this strong gets a polished pass with this long side.
-_STRONG_LEAD, _SMALL_SIDE = 3.0, 320
-# That counts if one plane explains this many of its matches, and this share.
-_SURE, _SURE_SHARE = 60, 0.75
-# With a lead this strong, and first matches in under this share of the cells, it gets one on the images as they are.
-_FAIR_LEAD, _ENOUGH_SEEN = 1.8, 0.05
 
 
 class Search:
@@ -46,24 +41,36 @@ class Search:
         best = Pass(first, self._images)
         if self._is_easy(best) or min(map(np.ptp, self._images)) < 1e-5:
             return first
-        passes, lead = [best], self._best_lead(best)
-        H = lead.H_0to1 if lead else None
+        passes, (lead, rough) = [best], self._leads(best)
+        if lead and self._engine.polishing and lead.strength < _FAIR_LEAD and not best.convinces:
+            rough.append(lead)
+        elif lead:
+            best = self._followed(lead.H_0to1, passes)
+        if not _suffices(best) and (trial := try_leads(self._engine, self._views, self._images, rough, first)):
+            assert trial.H_0to1 is not None
+            passes = passes[:1]
+            best = self._followed(trial.H_0to1, passes)
+            if not _suffices(best) and not any(saw_enough(p.found, self._images[0]) for p in passes):
+                return self._polished(trial.found, trial)
+        if not best.convinces:
+            return doubt.remnant(best.found)
+        return self._polished(self._closer(self._merged(best, passes), best), best)
+
+    def _followed(self, H_0to1: Matrix3, passes: list[Pass]) -> Pass:
+        """Adds a pass through this plane to the first, and another if the matches grew. Returns the best of them."""
+        best = passes[0]
         for _ in range(2):
-            if H is None:
-                break
-            again = Pass(self._views.match(self._engine, H), self._images)
+            again = Pass(self._views.match(self._engine, H_0to1), self._images)
             # A right homography makes matching easier. What little a wrong one leaves can agree by chance.
             if not best.convinces and len(again.found) < _KEPT * len(best.found):
                 break
             passes.append(again)
             grew = again.support > 1.3 * best.support and again.convinces
             best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
-            H = again.H_0to1 if grew and self._differs(H, again) else None
-        if best.convinces:
-            return self._polished(self._closer(self._merged(best, passes), best), best)
-        if lead and (other := self._second_opinion(lead, first)):
-            return self._polished(other.found, other)
-        return doubt.remnant(best.found)
+            if again.H_0to1 is None or not grew or not self._differs(H_0to1, again):
+                break
+            H_0to1 = again.H_0to1
+        return best
 
     def _is_easy(self, first: Pass) -> bool:
         if first.H_0to1 is None or not first.convinces:
@@ -74,20 +81,20 @@ class Search:
         alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
         return len(first.found) > max(_EASY * cells, _EASY_SHARE * shared) and alike
 
-    def _best_lead(self, first: Pass) -> probes.Lead | None:
-        leads = (
-            [probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25))]
-            if first.H_0to1 is not None
-            else []
-        )
+    def _leads(self, first: Pass) -> tuple[probes.Lead | None, list[probes.Lead]]:
+        """The strongest plane, if that is worth a pass, and all rough leads."""
+        planes, rough = list[probes.Lead](), list[probes.Lead]()
+        if first.H_0to1 is not None:
+            planes.append(probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25)))
         if first.support >= _OWN_LEAD and first.convinces:
-            return leads[0]
+            return planes[0], rough
         for batch in probes.rounds(*self._fitted):
-            leads += probes.follow(self._engine, batch, self._views.cache)
-            if any(lead.strength > _CLEAR_LEAD for lead in leads):
+            more_planes, more_rough = probes.follow(self._engine, batch, self._views.cache)
+            planes, rough = planes + more_planes, rough + more_rough
+            if any(lead.strength > _CLEAR_LEAD for lead in planes):
                 break
-        lead = max(leads, key=lambda lead: lead.strength, default=None)
-        return lead if lead and lead.strength > _FAINT_LEAD else None
+        lead = max(planes, key=lambda lead: lead.strength, default=None)
+        return lead if lead and lead.strength > _FAINT_LEAD else None, rough
 
     @staticmethod
     def _differs(H: Matrix3, result: Pass) -> bool:
@@ -105,29 +112,6 @@ class Search:
             return found
         return extended(found, closer.found, trusted=True, gap=0.3 * CELL)
 
-    @cached_property
-    def _plain(self) -> Matches:
-        """A polished pass on the images as they are."""
-        assert self._engine.polishing is not None
-        return distinct(self._engine.polishing.match_one(*self._images, self._views.cache))
-
-    def _second_opinion(self, lead: probes.Lead, first: Matches) -> Pass | None:
-        """A polished pass that ends the doubt. None where the views repeat: polish matches any two pages of text."""
-        if self._engine.polishing is None or lead.strength < _FAIR_LEAD:
-            return None
-        if doubt.repeats(shared_cells(lead.H_0to1, *self._images), lead.H_0to1, self._images):
-            return None
-        # Among like windows, mutual matches are few and often wrong. Consensus can still tell them apart.
-        if len(first) < _ENOUGH_SEEN * self._images[0].size / CELL**2:
-            plain = Pass(self._plain, self._images)
-            if doubt.confirms(plain.found, plain.on_plane) and not plain.repeats:
-                return plain
-        if lead.strength < _STRONG_LEAD:
-            return None
-        # Noise and blur can hide from a full pass what a small one sees.
-        small = Pass(distinct(self._views.match(self._engine.polishing, lead.H_0to1, side=_SMALL_SIDE)), self._images)
-        return small if small.support >= max(_SURE, _SURE_SHARE * len(small.found)) and not small.repeats else None
-
     def _polished(self, found: Matches, best: Pass) -> Matches:
         """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
         assert best.H_0to1 is not None
@@ -140,9 +124,9 @@ class Search:
         if planar:
             return extended(found, rectified, trusted=True)
         # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
-        for more in (rectified, self._plain):
+        for more in (rectified, distinct(engine.match_one(*self._images, self._views.cache))):
             found = extended(found, more, trusted=True, gap=0.25 * CELL)
-        return found
+        return doubt.remnant(found) if doubt.refutes(found, best.found, best.H_0to1, best.on_plane) else found
 
     def _merged(self, best: Pass, passes: list[Pass]) -> Matches:
         """The best pass, and what other passes and other planes add where it has nothing."""
@@ -165,6 +149,10 @@ class Search:
             planes.append(plane.H_0to1)
             merged = extended(merged, self._views.match(self._engine, plane.H_0to1))
         return merged
+
+
+def _suffices(best: Pass) -> bool:
+    return best.convinces and len(best.found) >= doubt.FEW
 
 
 def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:

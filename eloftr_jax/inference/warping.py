@@ -85,3 +85,12 @@ def fit_plane(
             if np.linalg.det(J) > 0 and np.linalg.cond(J) < 12 and np.ptp(np.sign(depth)) == 0:
                 best, support = H * np.sign(depth[0]), inliers
     return best, support
+
+
+def fit_similarity(points0: Points, points1: Points, tolerance: float) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
+    """A turn, a zoom of up to five and a shift, and their inliers."""
+    if len(points0) >= 6:
+        A, inliers = cv2.estimateAffinePartial2D(points0, points1, None, cv2.RANSAC, tolerance, 500)
+        if A is not None and 1 / 5 < np.hypot(*A[0, :2]) < 5:
+            return np.vstack([A, [0, 0, 1]]), inliers.ravel() != 0
+    return None, np.zeros(len(points0), bool)

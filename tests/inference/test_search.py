@@ -2,11 +2,17 @@ import cv2
 import numpy as np
 import pytest
 import skimage.data
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from eloftr_jax import InputError, Matcher, Matches, load_weights
-from eloftr_jax.inference import devices, doubt, engine, rectifying, search
+from eloftr_jax.inference import devices, doubt, engine, rectifying, search, trials
 from eloftr_jax.inference.features import FeatureCache, fingerprint
+from eloftr_jax.inference.fitting import fit_pixels
+from eloftr_jax.inference.probes import Lead
+from eloftr_jax.inference.warping import fit_similarity
+from eloftr_jax.matches import no_matches
 from eloftr_jax.ops.geometry import resize_matrix, transform, translation, turn
 from eloftr_jax.verification import verify
 from tests.helpers import DATA, SHIFT, SIZE, assert_same, grey_pair, needs_data
@@ -136,10 +142,11 @@ def test_a_scene_with_depth_gets_polished_matches_between_its_aligned_ones(match
     assert not KDTree(np.hstack([found.keypoints0, found.keypoints1])).query_pairs(0.5)
 
 
-def test_a_strong_lead_gets_a_second_opinion_when_the_aligned_passes_are_doubted(matcher, monkeypatch):
+def test_a_trial_ends_the_doubt_about_a_pair_that_alignment_cannot_vouch_for(matcher, monkeypatch):
     monkeypatch.setattr(doubt, "convinces", lambda *_: False)
-    monkeypatch.setattr(search, "_SMALL_SIDE", 256)
     images, H = (IMAGE0, np.rot90(IMAGE0, 2)), translation(*np.subtract(SIZE, 1)) @ turn(2, 180)
+    assert len(matcher.match(*images)) < 15  # Alignment saw enough, so its doubt stands.
+    monkeypatch.setattr(search, "saw_enough", lambda *_: False)
     found = matcher.match(*images)
     assert np.sum(misses(found, H) < 0.5) > max(200, 0.9 * len(found))
     assert len(Matcher(polish=False).match(*images)) < 15
@@ -244,14 +251,53 @@ def test_where_windows_repeat_large_layers_convince_if_they_are_rigid(seed, monk
     assert not convinces(sliding + (storey[:, None] > 0) * np.random.default_rng(seed).normal(0, 5, (400, 2)))
 
 
-def test_consensus_can_end_the_doubt_about_a_pair_with_few_matches(matcher, monkeypatch):
-    monkeypatch.setattr(doubt, "convinces", lambda *_: False)
-    monkeypatch.setattr(search, "_STRONG_LEAD", np.inf)
-    assert len(matcher.match(IMAGE0, IMAGE1)) < 15
-    monkeypatch.setattr(search, "_ENOUGH_SEEN", 1)
-    assert np.sum(misses(matcher.match(IMAGE0, IMAGE1), translation(*SHIFT)) < 0.5) > 200
+def test_trials_go_past_a_false_lead_and_believe_no_unrelated_pair(matcher):
+    def tried(images, *leads):
+        fitted = [fit_pixels(image / np.float32(255), 640) for image in images]
+        views, pixels = rectifying.Rectifier(*fitted, FeatureCache(0)), tuple(f.pixels for f in fitted)
+        return trials.try_leads(matcher.engine, views, pixels, leads, no_matches())
+
+    upside_down = translation(*np.subtract(SIZE, 1)) @ turn(2, 180)
+    # The true lead is a little off, as one from a few cells is.
+    false, true = Lead(upside_down, 2.0), Lead(turn(2, 4) @ np.diag([1.1, 1.1, 1]), 1.2)
+    found = tried((IMAGE0, IMAGE1), true, false).found
+    assert np.sum(misses(found, translation(*SHIFT)) < 1) > max(100, 0.9 * len(found))
+    assert tried((IMAGE0, IMAGE1), true._replace(strength=0.5), false) is None
     for unrelated in ((page(0), page(9)), (facade(0), facade(9)), (IMAGE0, page(0))):
-        assert len(matcher.match(*unrelated)) < 15
+        assert tried(unrelated, Lead(np.eye(3), 9.0)) is None
+
+
+@given(degrees=st.floats(-180, 180), zoom=st.floats(0.25, 4), seed=st.integers(0, 10**6))
+def test_a_rough_lead_has_no_tilt_however_the_cells_lie(degrees, zoom, seed):
+    rng = np.random.default_rng(seed)
+    H, points = translation(40, -9) @ turn(2, degrees) @ np.diag([zoom, zoom, 1]), rng.uniform(0, 256, (60, 2))
+    moved = np.vstack([transform(H, points[:30]), transform(H, points[30:] * [0.5, 1] + 400)])
+    fitted, inliers = fit_similarity(points, moved, 1)
+    np.testing.assert_allclose(fitted, H, atol=0.01)
+    assert inliers.tolist() == 30 * [True] + 30 * [False]
+    assert fit_similarity(points, 0 * points, 1)[0] is fit_similarity(points[:3], points[:3], 1)[0] is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_passes_that_share_no_geometry_outvote_only_loose_or_few_matches(seed):
+    rng = np.random.default_rng(seed)
+    points, on_plane = rng.uniform(0, SIZE, (400, 2)), np.arange(400) < 120
+    jumps = ~on_plane[:, None] * rng.uniform(-45, 45, (400, 2))
+    scattered, rigid, smooth = (
+        Matches(points, points + shifts, np.ones(400)) for shifts in (jumps, jumps * [1, 0], 6 * np.sin(points / 60))
+    )
+    assert doubt.refutes(scattered, rigid, np.eye(3), on_plane)
+    assert not doubt.refutes(rigid, rigid, np.eye(3), on_plane)
+    assert not doubt.refutes(scattered, smooth, np.eye(3), on_plane)
+    assert doubt.refutes(scattered, smooth[:40], np.eye(3), on_plane[:40])
+
+
+def test_a_refuted_pair_keeps_next_to_nothing(matcher, monkeypatch):
+    x, y = np.meshgrid(*(np.arange(side, dtype=np.float32) for side in SIZE))
+    images = IMAGE0, np.rot90(cv2.remap(IMAGE0, x + 12 * np.sin(y / 50), y, cv2.INTER_CUBIC), 2)
+    assert len(matcher.match(*images)) > 500
+    monkeypatch.setattr(doubt, "refutes", lambda *_: True)
+    assert len(matcher.match(*images)) == 14
 
 
 def test_matches_on_blank_margins_do_not_vouch_for_the_others():
@@ -284,6 +330,13 @@ def test_unrelated_photos_pages_and_facades_give_next_to_nothing(matcher, passes
         passes.clear()
         assert len(matcher.match(*pair)) < 15
         assert passes.count(False) <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_another_page_gives_next_to_nothing_when_turned_or_magnified(matcher, seed):
+    other = page(seed + 9)
+    for view in (np.rot90(other, 2), cv2.resize(other[: SIZE[1] // 2, : SIZE[0] // 2], SIZE)):
+        assert len(matcher.match(page(seed), view)) < 15
 
 
 @needs_data
