@@ -51,7 +51,8 @@ class Search:
             passes = passes[:1]
             best = self._followed(trial.H_0to1, passes)
             if not _suffices(best) and not any(saw_enough(p.found, self._images[0]) for p in passes):
-                return self._polished(trial.found, trial)
+                found = self._polished(trial.found, trial)
+                return found if len(found) >= doubt.FEW else doubt.remnant(found)
         if not best.convinces:
             return doubt.remnant(best.found)
         return self._polished(self._closer(self._merged(best, passes), best), best)

@@ -151,6 +151,8 @@ def test_a_trial_ends_the_doubt_about_a_pair_that_alignment_cannot_vouch_for(mat
     assert np.sum(misses(found, H) < 0.5) > max(200, 0.9 * len(found))
     assert len(Matcher(polish=False).match(*images)) < 15
     assert len(matcher.match(page(0), page(0))) < 15
+    monkeypatch.setattr(doubt, "FEW", len(found) + 1)
+    assert len(matcher.match(*images)) == 14
 
 
 def test_an_easy_pair_takes_one_pass_and_other_weights_never_search(matcher, passes, tiny_weights):
