@@ -48,11 +48,11 @@ class Team(NamedTuple):
             items += [shard] if self.each == 1 else _separate(shard)
         return items
 
-    def run(self, function: Callable[..., Any], shared: Any, batch: Any, **static: Hashable) -> Any:
+    def run(self, function: Callable[..., Any], shared: programs.Argument, batch: Any, **static: Hashable) -> Any:
         """Starts `function(shared, batch, **static)` and returns at once."""
         if len(self.devices) == 1:
             return programs.call(function, shared, batch, **static)
-        return _spread(function, self.sharding().mesh, tuple(static.items()))(shared, batch)
+        return _spread(function, self.sharding().mesh, tuple(static.items()))(shared.tree, batch)
 
 
 def aligned(x: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from eloftr_jax.inference.buckets import Bucket, Buckets, Shape
 from eloftr_jax.inference.devices import Team
 from eloftr_jax.inference.features import FeatureCache, fingerprint
+from eloftr_jax.inference.programs import Argument
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, no_matches, without_padding
 from eloftr_jax.model.config import CELL, SIZE_STEP, Precision, Variant
@@ -43,6 +44,13 @@ class _Kind(NamedTuple):
     padded: bool
 
 
+class _Placed(NamedTuple):
+    """On a team's devices."""
+
+    weights: Argument
+    model: Argument  # with the threshold
+
+
 class Engine:
     """`batch_size` is for each device. Images have sides in steps of 8."""
 
@@ -52,7 +60,7 @@ class Engine:
         self._model = weights, None if threshold is None else np.float32(threshold)
         self._variant, self._precision = variant, precision
         self._everyone = Team(tuple(jax.local_devices()), batch_size)
-        self._placed: dict[tuple[Any, ...], Any] = {}
+        self._placed: dict[tuple[Any, ...], _Placed] = {}
         self._buckets = Buckets()
 
     @property
@@ -114,13 +122,14 @@ class Engine:
         while part := list(itertools.islice(stream, team.size)):
             batch = team.join([_padded(image, shape, True) for image in part])
             maps = np.asarray(
-                team.run(_encode, self._on(team)[0], batch, precision=self._precision)["coarse"], np.float32
+                team.run(_encode, self._on(team).weights, batch, precision=self._precision)["coarse"], np.float32
             )
             yield from (x[: len(image) // CELL, : image.shape[1] // CELL] for x, image in zip(maps, part, strict=False))
 
-    def _on(self, team: Team) -> Any:
+    def _on(self, team: Team) -> _Placed:
         if team.devices not in self._placed:
-            self._placed[team.devices] = jax.device_put(self._model, team.sharding())
+            model = jax.device_put(self._model, team.sharding())
+            self._placed[team.devices] = _Placed(Argument(model[0]), Argument(model))
         return self._placed[team.devices]
 
     def _kind(self, job: Job[T]) -> _Kind:
@@ -130,7 +139,7 @@ class Engine:
         return _Kind((whole0, whole1), (whole0, whole1) != (shape0, shape1))
 
     def _start(self, jobs: Sequence[Job[T]], kind: _Kind, team: Team, cache: FeatureCache, coarse: bool) -> Any:
-        model = self._on(team)
+        weights, model = self._on(team)
         images = [(image, shape) for job in jobs for image, shape in zip(job.images or (), kind.shapes, strict=True)]
         keys = [(fingerprint(image), shape) for image, shape in images]
         pyramids: dict[Hashable, Any] = {key: cache.get(key) for key in keys}
@@ -140,7 +149,7 @@ class Engine:
             }
             for part in (list(new)[i : i + team.size] for i in range(0, len(new), team.size)):
                 batch = team.join([_padded(new[key], shape, kind.padded) for key in part])
-                encoded = Pyramid(**team.run(_encode, model[0], batch, precision=self._precision))
+                encoded = Pyramid(**team.run(_encode, weights, batch, precision=self._precision))
                 pyramids.update(zip(part, team.split(encoded), strict=False))
         for key, returns in zip(keys, (returns for job in jobs for returns in job.returns), strict=True):
             cache.note(key, pyramids[key], returns)

@@ -48,7 +48,8 @@ def follow(engine: Engine, probes: Sequence[Probe], cache: FeatureCache) -> tupl
     A plane through a few cells of a deep scene can distort the rest of it more than the viewpoint did.
     """
     planes, rough = list[Lead](), list[Lead]()
-    jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe, probe.bucket) for probe in probes)
+    # Later rounds show most views again.
+    jobs = (Job((probe.views[0].pixels, probe.views[1].pixels), probe, probe.bucket, (True, True)) for probe in probes)
     for probe, found in engine.match(jobs, cache, coarse=True):
         found = found.best(200)
         H, inliers = fit_plane(found.keypoints0, found.keypoints1, CELL, tries=250)

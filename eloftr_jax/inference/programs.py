@@ -7,7 +7,7 @@ import platform
 from collections.abc import Callable, Hashable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax
 import jax
@@ -20,22 +20,37 @@ from eloftr_jax.ops.cpu import library, route
 VERSION = 1
 
 
+class _Signature(NamedTuple):
+    structure: Any
+    # Plain tuples, which compare faster than JAX's own types.
+    kinds: tuple[tuple[tuple[int, ...], Any], ...]
+
+
+class Argument:
+    """A pytree, taken apart once: the weights have too many leaves to do so for every small image."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+        self.leaves, structure = jax.tree.flatten(tree)
+        self.signature = _Signature(structure, tuple((t.shape, t.dtype) for t in map(jax.typeof, self.leaves)))
+
+
 def call(function: Callable[..., Any], *args: Any, **static: Hashable) -> Any:
-    """`function` takes pytrees and `static` keywords, and returns arrays in plain tuples, lists or dicts."""
-    leaves, structure = jax.tree.flatten(args)
-    # Plain tuples, since making and comparing JAX's own types for every weight takes milliseconds a call.
-    kinds = tuple((t.shape, t.dtype) for t in map(jax.typeof, leaves))
-    return _program(function, structure, kinds, tuple(static.items()))(*leaves)
+    """`function` takes pytrees and `static` keywords, and returns arrays in plain tuples, lists or dicts.
+
+    An `Argument` stands for its pytree.
+    """
+    given = [x if isinstance(x, Argument) else Argument(x) for x in args]
+    program = _program(function, tuple(x.signature for x in given), tuple(static.items()))
+    return program(*(leaf for x in given for leaf in x.leaves))
 
 
 @cache
 def _program(
-    function: Callable[..., Any],
-    structure: Any,
-    kinds: tuple[tuple[tuple[int, ...], Any], ...],
-    static: tuple[tuple[str, Hashable], ...],
+    function: Callable[..., Any], signatures: tuple[_Signature, ...], static: tuple[tuple[str, Hashable], ...]
 ) -> Callable[..., Any]:
-    types = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+    structure = jax.tree_util.treedef_tuple(x.structure for x in signatures)
+    types = [jax.ShapeDtypeStruct(*kind) for x in signatures for kind in x.kinds]
 
     def flat(*leaves: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, leaves), **dict(static))
