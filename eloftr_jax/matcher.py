@@ -15,7 +15,7 @@ from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted, fit
 from eloftr_jax.inference.search import Search
-from eloftr_jax.inference.tiles import match_tiles
+from eloftr_jax.inference.tiles import match_tiles, without_sky
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.images import ImageLike, Reading, snapshot
 from eloftr_jax.io.prefetch import map_ahead
@@ -44,6 +44,7 @@ class Matcher:
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
         align: check and sharpen the network's matches against the pixels. None asks the weights.
         polish: False leaves out that stage, if the weights have it. Search then saves its last passes.
+        skip_sky: drop matches above the skyline, since clouds drift. None asks the weights.
         search: when one pass finds little, look under turns, zooms and tilts. None asks the weights.
         tiles: match images that `max_size` shrinks again, at full resolution.
         batch_size: pairs at once on each device, in `match_many` and for tiles.
@@ -65,6 +66,7 @@ class Matcher:
         npe: int | None = None,
         align: bool | None = None,
         polish: bool = True,
+        skip_sky: bool | None = None,
         search: bool | None = None,
         tiles: bool = False,
         batch_size: int = 1,
@@ -86,7 +88,8 @@ class Matcher:
         weights = weights if polish else without_stage(weights, "polish")
         variant = weights.config.effective(variant)
         changes: dict[str, Any] = {} if npe is None else {"position_size": npe or None}
-        config = dataclasses.replace(weights.config, **changes, align=weights.config.align if align is None else align)
+        changes |= {key: value for key, value in (("align", align), ("skip_sky", skip_sky)) if value is not None}
+        config = dataclasses.replace(weights.config, **changes)
         self.threshold = config.default_threshold(variant) if threshold is None else float(threshold)
         if in_config := variant == "full" and not config.mutual:
             config = config.with_threshold(variant, self.threshold)
@@ -156,7 +159,8 @@ class Matcher:
             found = Search(self.engine, fitted0, fitted1, cache).improve(found)
         found = found.moved(fitted0.to_input, fitted1.to_input)
         if self.tiles and (pixel := max(f.to_input[i, i] for f in (fitted0, fitted1) for i in (0, 1))) > 1.05:
-            found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
+            found = match_tiles(self.engine.keeping_sky, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
+            found = without_sky(found, fitted0, fitted1) if self.weights.config.skip_sky else found
         return found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)].best(self.max_matches)
 
 

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_align_option
+from eloftr_jax.cli.options import add_align_option, add_sky_option
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.locations import locate
 
@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-consensus", action="store_true", help="leave out the consensus stage, and polish with it")
     parser.add_argument("--no-polish", action="store_true", help="leave out the polish stage, if there is one")
     add_align_option(parser)
+    add_sky_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -62,6 +63,7 @@ def run(args: argparse.Namespace) -> None:
         "sparse_share",
         "search",
         "align_fallback",
+        "skip_sky",
     )
     changes = {key: value for key in stored if (value := vars(args)[key]) is not None}
     if args.trained_side is not None:

@@ -27,6 +27,11 @@ def add_align_option(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--align", action=argparse.BooleanOptionalAction, help=text)
 
 
+def add_sky_option(parser: argparse._ActionsContainer) -> None:
+    text = "drop matches above the skyline, since clouds drift (default: as the weights say)"
+    parser.add_argument("--skip-sky", action=argparse.BooleanOptionalAction, help=text)
+
+
 def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -> None:
     group = add_model_options(parser)
     group.add_argument("--max-size", type=int, default=max_size, help="shrink longer images (default: %(default)s)")
@@ -35,6 +40,7 @@ def add_matcher_options(parser: argparse.ArgumentParser, max_size: int = 1152) -
     group.add_argument(
         "--no-polish", action="store_true", help="leave out that stage, and with it search's last passes"
     )
+    add_sky_option(group)
     group.add_argument("--tiles", action="store_true", help="match large images again, at full resolution")
     for name in ("band", "page"):
         group.add_argument(
@@ -53,7 +59,7 @@ def make_matcher(args: argparse.Namespace, **extra: Any) -> "Matcher":
     from eloftr_jax.matcher import Matcher
 
     names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "align", "search")
-    extra |= {name: getattr(args, name) for name in ("tiles", "band", "page", "batch_size")}
+    extra |= {name: getattr(args, name) for name in ("skip_sky", "tiles", "band", "page", "batch_size")}
     return Matcher(args.weights, **{name: getattr(args, name) for name in names}, polish=not args.no_polish, **extra)
 
 

@@ -77,6 +77,14 @@ class Engine:
         least = None if threshold is None else float(threshold)
         return Engine(Weights(config, weights.variables), self._variant, least, self._precision)
 
+    @cached_property
+    def keeping_sky(self) -> "Engine":
+        """This engine without `skip_sky`, for parts of images."""
+        weights, threshold = self._model
+        whole = Weights(dataclasses.replace(weights.config, skip_sky=False), weights.variables)
+        least = None if threshold is None else float(threshold)
+        return Engine(whole, self._variant, least, self._precision, self._everyone.each)
+
     def match(self, jobs: Iterable[Job[T]], cache: FeatureCache, coarse: bool = False) -> Iterator[tuple[T, Matches]]:
         """The next batch runs while the last is read back. `coarse` stops at pairs of cells."""
         stream = iter(jobs)

@@ -54,5 +54,5 @@ class Backbone(nn.Module):
             x = block(width, stride, *form, name=first)(x, extent)
             x = repeat(self, self.block, (width, 1, *form), others, x, extent)
             stages.append(x)
-        kept = widen(image) if self.config.align or self.config.polish else None
+        kept = widen(image) if self.config.align or self.config.polish or self.config.skip_sky else None
         return Pyramid(stages[1], stages[2], stages[3], size, kept)

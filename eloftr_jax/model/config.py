@@ -105,6 +105,8 @@ class ModelConfig:
     align_threshold: float = 0.3
     # Where most of a pair's patches will not align, as between night and day, keep the matches that neighbours support.
     align_fallback: bool = field(default=False, kw_only=True)
+    # Not in the paper: drop the matches that lie above the skyline in both images, since clouds drift.
+    skip_sky: bool = field(default=False, kw_only=True)
     # Not in the paper: `Matcher` looks further, under turns, tilts and zooms, when one pass finds little.
     search: bool = field(default=False, kw_only=True)
 

@@ -1,5 +1,7 @@
 """Descriptors to matches: coarse matching, then refinement of the matches that exist."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
@@ -11,6 +13,7 @@ from eloftr_jax.model.coarse import CellMatches, confident_cells, mutual_cells, 
 from eloftr_jax.model.config import CELL, ModelConfig, Variant
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.refine import cell_points
+from eloftr_jax.model.sky import on_sky
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import map_selected, selected_first, take
 
@@ -42,10 +45,15 @@ def match_cells(
         threshold = FLOOR[variant]
     if config.mutual or variant == "opt":
         threshold = config.default_threshold(variant) if threshold is None else threshold
-        return mutual_cells(config, score_cells(config, d0, d1, variant, threshold), d0, d1, threshold)
-    if threshold is not None:
+        cells = mutual_cells(config, score_cells(config, d0, d1, variant, threshold), d0, d1, threshold)
+    elif threshold is None:
+        cells = confident_cells(config, score_cells(config, d0, d1, variant, config.threshold), d0, d1)
+    else:
         raise InputError("without mutual matching the threshold decides the output's shape; set it in the config")
-    return confident_cells(config, score_cells(config, d0, d1, variant, config.threshold), d0, d1)
+    if not config.skip_sky:
+        return cells
+    points0, points1 = cell_points(cells.cell0, d0.coarse.shape[2]), cell_points(cells.cell1, d1.coarse.shape[2])
+    return dataclasses.replace(cells, valid=cells.valid & ~on_sky(d0, d1, points0, points1))
 
 
 def refine_matches(config: ModelConfig, d0: Descriptors, d1: Descriptors, cells: CellMatches) -> PaddedMatches:

@@ -12,6 +12,7 @@ from eloftr_jax.model.consensus import Verdict, judge
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.matching import PaddedMatches, only, sharp_enough
 from eloftr_jax.model.polish import polish
+from eloftr_jax.model.sky import on_sky
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import take
 
@@ -37,6 +38,8 @@ def match_both_ways(
     winner, filled = _best_in_each_cell(PaddedMatches(*both[:4]), d0.coarse.shape[1:3])
     points0, points1, confidence, _, peak = (take(x, winner) for x in both)
     believed = filled & (confidence > (config.consensus_threshold if threshold is None else threshold))
+    if config.skip_sky:
+        believed &= ~on_sky(d0, d1, points0, points1)
     found = PaddedMatches(points0, points1, confidence, believed)
     return only(found, sharp_enough(config, d0, believed, peak))
 
