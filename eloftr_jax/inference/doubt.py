@@ -34,8 +34,12 @@ _TELLING = 0.75
 _LAYER, _LAYER_SHARE = 40, 0.3
 # This share of its close matches keeps its order, and the second share of all has one epipolar geometry.
 _IN_ORDER, _SOLID = 0.78, 0.82
-# If under this share moves together, the second share of all passes' matches must have one epipolar geometry.
-_LOOSE, _POOLED = 0.75, 0.76
+# Where matches are few, this share of those of all passes must have one epipolar geometry.
+_POOLED = 0.76
+# In print, of which under this share moves together, the second share must.
+_LOOSE, _POOLED_IN_PRINT = 0.75, 0.85
+# Print's marks are all darker than their ground, or all lighter. That is 1 on this scale, where photos seldom pass 0.3.
+_ONE_SIDED = 0.45
 # Polish matches any two pages of text, but not this share of them rigidly, with this median confidence.
 _WHOLLY, _CONFIDENT = 0.95, 0.5
 
@@ -88,11 +92,18 @@ def confirms(polished: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"
     return repetition < _PATTERN and rigid > _WHOLLY and bool(np.median(polished.confidence) > _CONFIDENT)
 
 
-def refutes(pooled: Matches, found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"]) -> bool:
-    """Whether the matches of all passes outvote one that only just convinced. Each finds its own geometry in words."""
-    found, linear, _ = _from_nearer_view(found, H_0to1, on_plane)
-    narrowly = len(found) < FEW or _coherence(found, linear, _NEARBY)[0] < _LOOSE
-    return bool(narrowly) and _rigid_share(pooled) < _POOLED
+def refutes(
+    pooled: Matches, found: Matches, H_0to1: Matrix3, on_plane: Bool[np.ndarray, " n"], images: tuple[Grey, Grey]
+) -> bool:
+    """Whether the matches of all passes outvote one that only just convinced. Each finds its own geometry in words.
+
+    Two views of one street can disagree as much, since its houses look alike, so many matches are doubted in print alone.
+    """
+    if _is_print(images[0], found.keypoints0) and _is_print(images[1], found.keypoints1):
+        nearer, linear, _ = _from_nearer_view(found, H_0to1, on_plane)
+        if _coherence(nearer, linear, _NEARBY)[0] < _LOOSE:
+            return _rigid_share(pooled) < _POOLED_IN_PRINT
+    return len(found) < FEW and _rigid_share(pooled) < _POOLED
 
 
 def is_pattern(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Grey]) -> bool:
@@ -131,6 +142,17 @@ def _on_detail(points: Points, image: Grey) -> Bool[np.ndarray, " n"]:
     return contrast >= _BLANK * np.percentile(contrast, 90)
 
 
+def _around(image: Grey, points: Points) -> Grey:
+    x, y, width, height = cv2.boundingRect(np.maximum(points, 0).astype(np.int32))
+    return image[y : y + height, x : x + width]
+
+
+def _is_print(image: Grey, points: Points) -> bool:
+    part = _around(image, points)
+    marks = (part - cv2.GaussianBlur(part, (0, 0), CELL)) ** 3
+    return bool(abs(marks.sum()) > _ONE_SIDED * np.abs(marks).sum())
+
+
 def _in_layers(found: Matches, linear: np.ndarray, on_plane: Bool[np.ndarray, " n"]) -> bool:
     """The parts of a deep building slide past each other, but they are few and large. Words part at every line."""
     if on_plane.sum() < _LAYER or on_plane.mean() < _LAYER_SHARE:
@@ -163,8 +185,7 @@ def _nearer_repetition(points0: Points, H_0to1: Matrix3, images: tuple[Grey, Gre
 
 def _repetition(image: Grey, points: Points) -> float:
     """Around `points`: the highest peak of the detail's autocorrelation that no ridge joins to its centre."""
-    x, y, width, height = cv2.boundingRect(np.maximum(points, 0).astype(np.int32))
-    part = image[y : y + height, x : x + width]
+    part = _around(image, points)
     detail = cv2.GaussianBlur(part, (0, 0), 0.8) - cv2.GaussianBlur(part, (0, 0), 3)
 
     def with_itself(values: np.ndarray) -> np.ndarray:

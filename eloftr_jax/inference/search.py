@@ -127,7 +127,8 @@ class Search:
         # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
         for more in (rectified, distinct(engine.match_one(*self._images, self._views.cache))):
             found = extended(found, more, trusted=True, gap=0.25 * CELL)
-        return doubt.remnant(found) if doubt.refutes(found, best.found, best.H_0to1, best.on_plane) else found
+        refuted = doubt.refutes(found, best.found, best.H_0to1, best.on_plane, self._images)
+        return doubt.remnant(found) if refuted else found
 
     def _merged(self, best: Pass, passes: list[Pass]) -> Matches:
         """The best pass, and what other passes and other planes add where it has nothing."""

@@ -281,17 +281,19 @@ def test_a_rough_lead_has_no_tilt_however_the_cells_lie(degrees, zoom, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_passes_that_share_no_geometry_outvote_only_loose_or_few_matches(seed):
+def test_passes_that_share_no_geometry_outvote_only_few_matches_or_loose_ones_in_print(seed):
     rng = np.random.default_rng(seed)
     points, on_plane = rng.uniform(0, SIZE, (400, 2)), np.arange(400) < 120
     jumps = ~on_plane[:, None] * rng.uniform(-45, 45, (400, 2))
     scattered, rigid, smooth = (
         Matches(points, points + shifts, np.ones(400)) for shifts in (jumps, jumps * [1, 0], 6 * np.sin(points / 60))
     )
-    assert doubt.refutes(scattered, rigid, np.eye(3), on_plane)
-    assert not doubt.refutes(rigid, rigid, np.eye(3), on_plane)
-    assert not doubt.refutes(scattered, smooth, np.eye(3), on_plane)
-    assert doubt.refutes(scattered, smooth[:40], np.eye(3), on_plane[:40])
+    paper, photo = (image / np.float32(255) for image in (page(seed), IMAGE0))
+    assert doubt.refutes(scattered, rigid, np.eye(3), on_plane, (paper, 1 - paper))
+    assert not doubt.refutes(scattered, rigid, np.eye(3), on_plane, (photo, photo))
+    assert not doubt.refutes(rigid, rigid, np.eye(3), on_plane, (paper, paper))
+    assert not doubt.refutes(scattered, smooth, np.eye(3), on_plane, (paper, paper))
+    assert doubt.refutes(scattered, smooth[:40], np.eye(3), on_plane[:40], (photo, photo))
 
 
 def test_a_refuted_pair_keeps_next_to_nothing(matcher, monkeypatch):
