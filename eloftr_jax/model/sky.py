@@ -11,7 +11,7 @@ from eloftr_jax.ops.chunks import take
 from eloftr_jax.ops.padding import CELL, Extent
 
 # A block is sharp if it has this share of the detail that is typical of its image.
-_SHARP = 0.5
+_SHARP = 0.65
 
 
 def on_sky(
@@ -39,9 +39,14 @@ def skyline(image: Float[Array, "b h w"], size: Extent) -> Int[Array, "b w/8"]:
 
 
 def _detail(image: Float[Array, "b h w"], size: Extent) -> Float[Array, "b h/8 w/8"]:
-    """The size of the Laplacian in each block. Clouds have contrast, but little at this finest scale."""
-    wide = jnp.pad(image, ((0, 0), (1, 1), (1, 1)))
-    laplacian = 4 * image - wide[:, :-2, 1:-1] - wide[:, 2:, 1:-1] - wide[:, 1:-1, :-2] - wide[:, 1:-1, 2:]
-    energy = jnp.where(padding.inside(size, image.shape, border=1), jnp.square(laplacian), 0)
-    rows = energy.reshape(len(image), -1, CELL, image.shape[2]).sum(axis=2)
-    return jnp.sqrt(rows.reshape(*rows.shape[:2], -1, CELL).sum(axis=3))
+    """The size of the Laplacian in each block. Clouds have little at half resolution, and a finer one would be noise."""
+    half = _block_sums(image, 2)
+    wide = jnp.pad(half, ((0, 0), (1, 1), (1, 1)))
+    laplacian = 4 * half - wide[:, :-2, 1:-1] - wide[:, 2:, 1:-1] - wide[:, 1:-1, :-2] - wide[:, 1:-1, 2:]
+    real = padding.inside(padding.shrink(size, 2), half.shape, border=1)
+    return jnp.sqrt(_block_sums(jnp.where(real, jnp.square(laplacian), 0), CELL // 2))
+
+
+def _block_sums(x: Float[Array, "b h w"], side: int) -> Float[Array, "b y x"]:
+    rows = x.reshape(len(x), -1, side, x.shape[2]).sum(axis=2)
+    return rows.reshape(*rows.shape[:2], -1, side).sum(axis=3)

@@ -29,7 +29,7 @@ def drifting(found, scale=1):
 
 def checked_below(heights):
     """Flat down to each column's height in blocks."""
-    checks = np.indices((64, 8 * len(heights))).sum(axis=0) % 2
+    checks = (np.indices((64, 8 * len(heights))) // 2).sum(axis=0) % 2
     return np.where(np.arange(64)[:, None] < 8 * np.repeat(heights, 8), 0.5, checks).astype(np.float32)
 
 
