@@ -97,7 +97,7 @@ def refutes(
 ) -> bool:
     """Whether the matches of all passes outvote one that only just convinced. Each finds its own geometry in words.
 
-    Two views of one street can disagree as much, since its houses look alike, so many matches are doubted in print alone.
+    Views of a street can disagree as much, since its houses look alike, so many matches are doubted in print alone.
     """
     if _is_print(images[0], found.keypoints0) and _is_print(images[1], found.keypoints1):
         nearer, linear, _ = _from_nearer_view(found, H_0to1, on_plane)

@@ -39,7 +39,7 @@ def skyline(image: Float[Array, "b h w"], size: Extent) -> Int[Array, "b w/8"]:
 
 
 def _detail(image: Float[Array, "b h w"], size: Extent) -> Float[Array, "b h/8 w/8"]:
-    """The size of the Laplacian in each block. Clouds have little at half resolution, and a finer one would be noise."""
+    """The size of the Laplacian in each block. Clouds have little at half resolution, and a finer one is noise."""
     half = _block_sums(image, 2)
     wide = jnp.pad(half, ((0, 0), (1, 1), (1, 1)))
     laplacian = 4 * half - wide[:, :-2, 1:-1] - wide[:, 2:, 1:-1] - wide[:, 1:-1, :-2] - wide[:, 1:-1, 2:]
