@@ -23,7 +23,9 @@ def on_sky(
         if d.image is None:
             raise InputError("these features were encoded by weights without `skip_sky`; encode the images again")
         column, row = jnp.unstack(jnp.floor(jnp.maximum(points, 0) / CELL).astype(jnp.int32), axis=-1)
-        return row < take(skyline(d.image, d.size), column)
+        line = skyline(d.image, d.size)
+        # The ONNX export drops a gather's own clipping.
+        return row < take(line, jnp.clip(column, 0, line.shape[1] - 1))
 
     return above(d0, points0) & above(d1, points1)
 

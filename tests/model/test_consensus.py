@@ -90,8 +90,10 @@ def test_polish_finds_as_many_and_halves_their_error(swapped):
 
 
 def test_polish_needs_the_images(weights):
-    pyramid = jax.eval_shape(functional.encode, load_weights(align=False, polish=False), IMAGE0[None])
-    with pytest.raises(InputError, match="encode the images again"):
+    plain = load_weights(align=False, polish=False)
+    plain = dataclasses.replace(plain, config=dataclasses.replace(plain.config, skip_sky=False))
+    pyramid = jax.eval_shape(functional.encode, plain, IMAGE0[None])
+    with pytest.raises(InputError, match="without `polish`; encode the images again"):
         jax.eval_shape(functional.match_encoded, weights, pyramid, pyramid)
 
 
