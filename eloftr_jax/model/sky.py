@@ -11,7 +11,7 @@ from eloftr_jax.ops.chunks import take
 from eloftr_jax.ops.padding import CELL, Extent
 
 # A block is sharp if it has this share of the detail that is typical of its image.
-_SHARP = 0.65
+_SHARP = 0.5
 
 
 def on_sky(
