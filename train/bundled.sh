@@ -106,4 +106,4 @@ tool consensus_examples "$repository/configs/bundled/13_consensus.yaml" 12_half.
 # From the early stage, so that both can train at once.
 tool polish_examples "$repository/configs/bundled/14_polish.yaml" 13_early.safetensors 14_examples "${overrides[@]}" --pairs 1200
 [ -f 14_polish.safetensors ] || tool polish 13_consensus.safetensors 14_examples 14_polish.safetensors --steps 20000 --centred 0.6
-eloftr convert 14_polish.safetensors bundled.safetensors --skip-sky --half
+eloftr convert 14_polish.safetensors bundled.safetensors --skip-sky --wide-polish --half

@@ -33,6 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--no-consensus", action="store_true", help="leave out the consensus stage, and polish with it")
     parser.add_argument("--no-polish", action="store_true", help="leave out the polish stage, if there is one")
+    parser.add_argument(
+        "--wide-polish", action=argparse.BooleanOptionalAction, help="run that stage at half resolution first"
+    )
     add_align_option(parser)
     add_sky_option(parser)
 
@@ -64,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
         "search",
         "align_fallback",
         "skip_sky",
+        "wide_polish",
     )
     changes = {key: value for key in stored if (value := vars(args)[key]) is not None}
     if args.trained_side is not None:

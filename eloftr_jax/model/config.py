@@ -97,6 +97,8 @@ class ModelConfig:
     exchanges: tuple[int, ...] = field(default=(), kw_only=True)
     # Not in the paper: after consensus, the images are warped onto each other, and this many learned rounds align them.
     polish: int = field(default=0, kw_only=True)
+    # Those rounds, if there are any, first run at half resolution to mend the warp.
+    wide_polish: bool = field(default=False, kw_only=True)
     # The last of those two stages gives the confidence, and this threshold on it replaces the dual softmax's.
     consensus_threshold: float = field(default=0.3, kw_only=True)
     # Not in the paper: align every mutual match's patches, under the affine map that its neighbours agree on.

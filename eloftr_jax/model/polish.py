@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eloftr_jax.errors import InputError
 from eloftr_jax.model.consensus import Verdict
-from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.layers import Conv3x3, Linear
 from eloftr_jax.ops import dense_steps, flow, padding
 from eloftr_jax.ops.dense_steps import Planes
@@ -32,6 +30,8 @@ _QUIET, _LECUN = nn.initializers.normal(0.01), nn.initializers.lecun_normal()
 BLANK: tuple[Any, Any, None] = np.zeros((1, 32, 32, 2), np.float32), np.zeros((1, 4, 4, 2), np.float32), None
 
 State = Float[Array, "b h/4 w/4 c"]
+# One's own, and the other.
+Images = tuple[Float[Array, "b h w"], Float[Array, "b y x"]]
 
 
 class Features(NamedTuple):
@@ -118,16 +118,14 @@ class Polish(nn.Module):
 
 
 def polish(
-    rounds: int, params: Any, own: Descriptors, other: Descriptors, verdict: Verdict
+    rounds: int, params: Any, images: Images, sizes: tuple[Extent, Extent], verdict: Verdict
 ) -> tuple[Float[Array, "b h w 2"], Float[Array, "b h w 2"], Float[Array, "b h w"], Bool[Array, "b h w"]]:
     """For every `STRIDE`th pixel: a point in each image, the confidence's logit, and whether it is not padding."""
-    if own.image is None or other.image is None:
-        raise InputError("these features were encoded by weights without `polish`; encode the images again")
-    warped, cues, points = warp_by(verdict, own.size, other.image, other.size)
-    images = jnp.stack([own.image, warped], axis=-1)
-    answers: Any = Polish(rounds).apply({"params": params["polish"]}, images, cues, own.size)
+    warped, cues, points = warp_by(verdict, sizes[0], images[1], sizes[1])
+    both = jnp.stack([images[0], warped], axis=-1)
+    answers: Any = Polish(rounds).apply({"params": params["polish"]}, both, cues, sizes[0])
     shift, logit = answers[-1]
-    real = padding.inside(padding.shrink(own.size, STRIDE), logit.shape)
+    real = padding.inside(padding.shrink(sizes[0], STRIDE), logit.shape)
     return flow.grid(logit.shape, STRIDE) + shift, points, logit, real
 
 

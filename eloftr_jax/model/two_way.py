@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from eloftr_jax.errors import InputError
 from eloftr_jax.model.candidates import Candidates, best_candidates
 from eloftr_jax.model.config import CELL, ModelConfig
 from eloftr_jax.model.consensus import Verdict, judge
@@ -13,6 +14,7 @@ from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.matching import PaddedMatches, only, sharp_enough
 from eloftr_jax.model.polish import polish
 from eloftr_jax.model.sky import on_sky
+from eloftr_jax.model.wide_polish import mend_fit
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import take
 
@@ -22,7 +24,12 @@ def match_both_ways(
 ) -> PaddedMatches:
     def one_way(given: Candidates, verdict: Verdict, own: Descriptors, other: Descriptors) -> tuple[Array, ...]:
         if config.polish:
-            points0, points1, logit, real = polish(config.polish, params, own, other, verdict)
+            if own.image is None or other.image is None:
+                raise InputError("these features were encoded by weights without `polish`; encode the images again")
+            images, sizes = (own.image, other.image), (own.size, other.size)
+            if config.wide_polish:
+                verdict = mend_fit(config.polish, params, images, sizes, verdict)
+            points0, points1, logit, real = polish(config.polish, params, images, sizes, verdict)
             peak = jnp.zeros_like(logit)  # Stage 1 has no say in these points.
         else:
             points0, points1, logit, peak = given.points0, verdict.points1, verdict.logit, given.peak[..., 0]
