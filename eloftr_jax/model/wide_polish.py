@@ -33,8 +33,10 @@ def mend_fit(rounds: int, params: Any, images: Images, sizes: tuple[Extent, Exte
 
 def halved(image: Float[Array, "b h w"]) -> Float[Array, "b h/2 w/2"]:
     """Every second pixel, after a blur that reads no padding, since real sizes are even."""
-    x = jnp.pad(image, ((0, 0), (1, 0), (1, 0)), mode="edge")
+    # Not `jnp.pad`, whose edge mode the ONNX converter gets wrong.
+    x = jnp.concatenate([image[:, :1], image], axis=1)
     x = x[:, :-1:2] + 2 * x[:, 1::2] + x[:, 2::2]
+    x = jnp.concatenate([x[:, :, :1], x], axis=2)
     return (x[:, :, :-1:2] + 2 * x[:, :, 1::2] + x[:, :, 2::2]) / 16
 
 
