@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from eloftr_jax.errors import InputError, require
 from eloftr_jax.inference.devices import aligned
@@ -15,7 +16,8 @@ from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted, fit
 from eloftr_jax.inference.search import Search
-from eloftr_jax.inference.tiles import match_tiles, without_sky
+from eloftr_jax.inference.skylines import Skylines
+from eloftr_jax.inference.tiles import match_tiles
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.images import ImageLike, Reading, snapshot
 from eloftr_jax.io.prefetch import map_ahead
@@ -160,7 +162,9 @@ class Matcher:
         found = found.moved(fitted0.to_input, fitted1.to_input)
         if self.tiles and (pixel := max(f.to_input[i, i] for f in (fitted0, fitted1) for i in (0, 1))) > 1.05:
             found = match_tiles(self.engine.keeping_sky, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
-            found = without_sky(found, fitted0, fitted1) if self.weights.config.skip_sky else found
+            if self.engine.skips_sky:
+                shrunk = found.moved(np.linalg.inv(fitted0.to_input), np.linalg.inv(fitted1.to_input))
+                found = found[~Skylines(fitted0.pixels, fitted1.pixels).on_sky(shrunk)]
         return found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)].best(self.max_matches)
 
 

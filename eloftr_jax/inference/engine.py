@@ -67,6 +67,10 @@ class Engine:
     def capacity(self) -> int:
         return self._everyone.size
 
+    @property
+    def skips_sky(self) -> bool:
+        return self._model[0].config.skip_sky
+
     @cached_property
     def polishing(self) -> "Engine | None":
         """This engine with polish in place of alignment, if it aligns and has both. They share features."""

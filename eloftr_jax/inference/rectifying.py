@@ -7,6 +7,7 @@ import numpy as np
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.fitting import Fitted
+from eloftr_jax.inference.skylines import Skylines
 from eloftr_jax.inference.warping import Size, crop_around, inside, jacobian, shows, size_of, view
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
@@ -21,6 +22,7 @@ class Rectifier:
     def __init__(self, fitted0: Fitted, fitted1: Fitted, known: FeatureCache) -> None:
         """`known` may hold the images' features."""
         self._fitted, self._images, self._known = (fitted0, fitted1), (fitted0.pixels, fitted1.pixels), known
+        self._skylines = Skylines(*self._images)
 
     @cached_property
     def cache(self) -> FeatureCache:
@@ -40,7 +42,8 @@ class Rectifier:
         source, to_source = self._details[1 - which]
         found = engine.match_one(frame, view(source, to_source @ H, size, focus), self.cache)
         found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
-        return found.swapped() if which else found
+        found = found.swapped() if which else found
+        return found[~self._skylines.on_sky(found)] if engine.skips_sky else found
 
     def magnifies(self, H_0to1: Matrix3, around: Matches) -> bool:
         return bool(self._crop(H_0to1, around)[0, 0] < 1)

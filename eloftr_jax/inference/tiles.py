@@ -3,18 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 from tqdm import tqdm
 
-from eloftr_jax.inference import programs
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import FeatureCache
-from eloftr_jax.inference.fitting import Fitted
 from eloftr_jax.inference.warping import fit_plane, jacobian, shows, size_of, view
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, joined
-from eloftr_jax.model.sky import skyline
-from eloftr_jax.ops.geometry import Matrix3, Points, transform, translation
+from eloftr_jax.ops.geometry import Matrix3, transform, translation
 from eloftr_jax.ops.padding import CELL
 
 # Each tile owns the cells of its core, and sees a margin around them. Both are whole cells, so all share one grid.
@@ -32,17 +28,6 @@ def match_tiles(engine: Engine, image0: Grey, image1: Grey, guides: Matches, pix
     if np.linalg.det(jacobian(H, guides.keypoints0[inliers].mean(axis=0))) < 0.5:
         return _in_grid_of_first(engine, image1, image0, guides.swapped(), pixel).swapped()
     return _in_grid_of_first(engine, image0, image1, guides, pixel)
-
-
-def without_sky(found: Matches, fitted0: Fitted, fitted1: Fitted) -> Matches:
-    """By the whole images' skylines, which no tile can tell. `found` is in the inputs' pixels."""
-
-    def above(fitted: Fitted, points: Points) -> Bool[np.ndarray, " n"]:
-        line = np.asarray(programs.call(skyline, fitted.pixels[None], None))[0]
-        column, row = np.maximum(transform(np.linalg.inv(fitted.to_input), points) // CELL, 0).astype(int).T
-        return row < line.take(column, mode="clip")
-
-    return found[~(above(fitted0, found.keypoints0) & above(fitted1, found.keypoints1))]
 
 
 def _in_grid_of_first(engine: Engine, image0: Grey, image1: Grey, guides: Matches, pixel: float) -> Matches:

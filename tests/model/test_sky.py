@@ -40,6 +40,18 @@ def test_clouds_are_dropped_and_the_ground_is_kept(options):
     assert np.sum(errors(skipped) < 1) > 0.95 * np.sum(errors(kept) < 1) > 100
 
 
+@pytest.mark.parametrize(("zoom", "degrees"), [(2.2, 0), (1.6, 15)])
+def test_search_goes_by_the_skyline_of_the_whole_image(zoom, degrees):
+    image0, image1 = under_clouds()
+    nearer = np.vstack([cv2.getRotationMatrix2D((SIZE[0] / 2, HORIZON), degrees, zoom), [0, 0, 1]])
+    image1 = cv2.warpPerspective(image1, nearer, SIZE, flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
+    kept, skipped = (
+        Matcher(skip_sky=skip).match(image0, image1).moved(np.eye(3), np.linalg.inv(nearer)) for skip in (False, True)
+    )
+    assert drifting(kept) > 10 * max(drifting(skipped), 3)
+    assert np.sum(errors(skipped) < 1) > 200
+
+
 def test_tiles_go_by_the_skyline_of_the_whole_image():
     large = [cv2.resize(x, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC) for x in under_clouds()]
     kept, skipped = (Matcher(max_size=320, tiles=True, skip_sky=skip).match(*large) for skip in (False, True))
