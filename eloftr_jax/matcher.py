@@ -15,15 +15,15 @@ from eloftr_jax.inference.devices import aligned
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted, fit
-from eloftr_jax.inference.search import Search
-from eloftr_jax.inference.skylines import Skylines
-from eloftr_jax.inference.tiles import match_tiles
+from eloftr_jax.inference.sky import on_sky
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.images import ImageLike, Reading, snapshot
 from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import PRECISIONS, Precision, Variant
 from eloftr_jax.model.functional import Weights
+from eloftr_jax.search.search import Search
+from eloftr_jax.search.tiles import match_tiles
 from eloftr_jax.weights.fusion import fuse
 from eloftr_jax.weights.load import load_weights, without_stage
 
@@ -161,10 +161,10 @@ class Matcher:
             found = Search(self.engine, fitted0, fitted1, cache).improve(found)
         found = found.moved(fitted0.to_input, fitted1.to_input)
         if self.tiles and (pixel := max(f.to_input[i, i] for f in (fitted0, fitted1) for i in (0, 1))) > 1.05:
-            found = match_tiles(self.engine.keeping_sky, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
-            if self.engine.skips_sky:
-                shrunk = found.moved(np.linalg.inv(fitted0.to_input), np.linalg.inv(fitted1.to_input))
-                found = found[~Skylines(fitted0.pixels, fitted1.pixels).on_sky(shrunk)]
+            found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
+        if self.weights.config.skip_sky:
+            shrunk = found.moved(np.linalg.inv(fitted0.to_input), np.linalg.inv(fitted1.to_input))
+            found = found[~on_sky(shrunk, fitted0.pixels, fitted1.pixels)]
         return found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)].best(self.max_matches)
 
 

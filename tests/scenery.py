@@ -12,7 +12,7 @@ import skimage.data
 from scipy.spatial.transform import Rotation
 
 from eloftr_jax.data.pair import make_pair, padded_view
-from eloftr_jax.data.render import Face, render
+from eloftr_jax.data.synthetic.render import Face, render
 from eloftr_jax.ops.geometry import move, pose, resize_matrix, translation, turn, unproject
 from tests.helpers import SIZE
 

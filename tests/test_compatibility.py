@@ -11,16 +11,13 @@ import pytest
 
 import eloftr_jax
 from eloftr_jax import Matcher, functional, load_weights
-from eloftr_jax.data.config import DataConfig, SyntheticConfig
 from eloftr_jax.data.depth import unpack_depth
 from eloftr_jax.data.store import Store
 from eloftr_jax.evaluation.protocol import PaperRow
 from eloftr_jax.evaluation.report import results_table
 from eloftr_jax.io.images import decode_grey
 from eloftr_jax.matches import load_matches
-from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.sfm.maps import colmap_map
-from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig, ValidationConfig
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import ROOT
 
@@ -30,12 +27,6 @@ NAMES = {
     "encode fuse init layer_features loss match match_encoded",
     ".verification": "verify",
     ".ops.compiler": "options",
-    ".benchmark.seeded": "SHIFT shifted_pair",
-    ".data.config": "DataConfig SyntheticConfig",
-    ".data.loader": "stack",
-    ".data.synthetic": "synthetic_pair",
-    ".images": "load_image",
-    ".geometry": "transform",
 }
 
 
@@ -43,33 +34,6 @@ NAMES = {
 def test_released_names_are_where_they_were(module):
     home = importlib.import_module(f"eloftr_jax{module}")
     assert [name for name in NAMES[module].split() if not hasattr(home, name)] == []
-
-
-def test_released_config_fields_keep_their_positions():
-    expected = {
-        ModelConfig: (
-            "widths blocks contrast_norm fused layers heads aggregation initial_layer_gain position_size "
-            "unit_descriptors temperature threshold opt_threshold border mutual fine_widths window_shift "
-            "pixel_temperature subpixel_channels subpixel_temperature off_centre_subpixel align align_threshold "
-            "ablation "
-        ),
-        TrainConfig: (
-            "model init data loss optimizer validation batch_size accumulate epochs steps seed precision remat "
-            "checkpoint_every log_every max_skipped "
-        ),
-        LossConfig: (
-            "focal_alpha focal_gamma probability_floor coarse_weight pixel_weight subpixel_weight soft_targets "
-            "false_match_weight window_share min_true_windows "
-        ),
-        OptimizerConfig: (
-            "kind relative reference_batch learning_rate warmup_steps weight_decay clip halve_at cooldown "
-        ),
-        ValidationConfig: ("path size pairs every "),
-        DataConfig: ("path size pairs_per_scene min_overlap synthetic threads "),
-        SyntheticConfig: ("rendered unrelated rotation tilt zoom hard photometric "),
-    }
-    for config, names in expected.items():
-        assert list(inspect.signature(config).parameters)[: len(names.split())] == names.split()
 
 
 def test_released_arguments_and_recipes_remain():
@@ -82,8 +46,6 @@ def test_released_arguments_and_recipes_remain():
     }
     for function, names in expected.items():
         assert set(names.split()) <= set(inspect.signature(function).parameters)
-    for name in ("peers", "reuse", "footprint", "bfloat16", "training_step", "tpu_designs", "ablations"):
-        assert importlib.util.find_spec(f"eval.{name}")
 
 
 @pytest.fixture

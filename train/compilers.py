@@ -19,8 +19,9 @@ from jax.experimental import topologies
 
 from eloftr_jax.data.pair import Pair, View
 from eloftr_jax.evaluation.stages import program_bytes
-from eloftr_jax.model.config import ModelConfig, Precision
-from eloftr_jax.model.functional import match
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.heads.functional import match
+from eloftr_jax.model.config import Precision
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule
 from eloftr_jax.training.step import AXIS, new_state, train_step

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from eloftr_jax.data.pair import Pair, View
+from eloftr_jax.heads.dense.candidates import Candidates, best_candidates
 from eloftr_jax.io.files import write_bytes
-from eloftr_jax.model.candidates import Candidates, best_candidates
 from eloftr_jax.model.functional import Weights, describe, encode
 from eloftr_jax.ops import compiler
 from train.examples import write_all

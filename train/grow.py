@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 from eloftr_jax.errors import require
-from eloftr_jax.model.functional import Weights, init
+from eloftr_jax.heads.functional import init
+from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.layout import flatten, unflatten
 from eloftr_jax.weights.load import load_weights
 from eloftr_jax.weights.native import save_weights

@@ -18,9 +18,9 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.heads.dense import flow
+from eloftr_jax.heads.dense.polish import BLANK, STRIDE, Answer, Polish
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.model.polish import BLANK, STRIDE, Answer, Polish
-from eloftr_jax.ops import flow
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.weights.load import load_weights
 from eloftr_jax.weights.native import save_weights

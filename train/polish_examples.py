@@ -16,15 +16,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt8
 
 from eloftr_jax.data.pair import Pair
-from eloftr_jax.inference.warping import crop_around, fit_plane, jacobian, size_of, view
+from eloftr_jax.heads.dense.candidates import best_candidates
+from eloftr_jax.heads.dense.consensus import judge
+from eloftr_jax.heads.dense.polish import STRIDE, warp_by
 from eloftr_jax.io.files import write_bytes
-from eloftr_jax.model.candidates import best_candidates
-from eloftr_jax.model.consensus import judge
 from eloftr_jax.model.functional import Weights, describe, encode
-from eloftr_jax.model.polish import STRIDE, warp_by
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.geometry import Matrix3, transform
 from eloftr_jax.ops.padding import CELL
+from eloftr_jax.search.warping import crop_around, fit_plane, jacobian, size_of, view
 from eloftr_jax.training.supervision import warp
 from train.examples import write_all
 

@@ -7,7 +7,7 @@ import skimage.data
 
 from eloftr_jax import functional, load_weights
 from eloftr_jax.data.config import SyntheticConfig
-from eloftr_jax.data.loader import stack
+from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
 
 rng = np.random.default_rng(0)

@@ -34,9 +34,9 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.evaluation import machine
     from eloftr_jax.evaluation.seeded import seeded_weights
     from eloftr_jax.evaluation.stages import peak_bytes, time_stages
+    from eloftr_jax.heads.config import ModelConfig
     from eloftr_jax.io.files import write_text
     from eloftr_jax.io.printing import format_table
-    from eloftr_jax.model.config import ModelConfig
     from eloftr_jax.ops.cpu import library, route
     from eloftr_jax.weights.fusion import fuse
     from eloftr_jax.weights.load import load_weights

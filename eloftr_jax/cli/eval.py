@@ -11,7 +11,7 @@ from eloftr_jax.errors import require
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("task", choices=["megadepth", "scannet", "hpatches", "pose"])
     parser.add_argument("overrides", nargs="*", default=[], metavar="key=value", help="such as scoring.shuffles=3")
-    parser.add_argument("--images", "--root", type=Path, metavar="DIR", help="the data set's folder")
+    parser.add_argument("--images", type=Path, metavar="DIR", help="the data set's folder")
     parser.add_argument("--index", type=Path, help="megadepth and scannet: the folder of index files")
     parser.add_argument("--pairs", type=Path, metavar="FILE", help="pose: a pair list in SuperGlue's form")
     parser.add_argument("--config", type=Path, metavar="FILE", help="a protocol in place of the task's own")

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import gc
 import importlib
-import importlib.metadata
 import io
 import os
 import re
@@ -16,6 +15,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from eloftr_jax import __version__
 from eloftr_jax.cli.options import has_hosts
 from eloftr_jax.errors import InputError, InputWarning
 from eloftr_jax.io.locations import cache_folder, is_url, locate
@@ -48,7 +48,7 @@ def _has_joined() -> bool:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="eloftr", description="Efficient LoFTR: sub-pixel matches between photos.")
-    parser.add_argument("--version", action="version", version=importlib.metadata.version("eloftr-jax"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for name in COMMANDS:
         module = importlib.import_module(f"eloftr_jax.cli.{name}")

@@ -1,6 +1,6 @@
 """Where training pairs come from, and how hard the synthetic ones are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from eloftr_jax.errors import require
 from eloftr_jax.model.config import SIZE_STEP
@@ -30,7 +30,7 @@ class SyntheticConfig:
     # The share of all pairs that show an invented building on two days, before different backgrounds.
     buildings: float = 0.0
     # The share of those that show a landmark: several rows of buildings, up to as deep as they are wide.
-    landmarks: float = field(default=0.0, kw_only=True)
+    landmarks: float = 0.0
 
     def __post_init__(self) -> None:
         rules = {

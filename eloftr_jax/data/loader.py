@@ -1,12 +1,8 @@
 """The stream of batches. Pair number n depends on the seed and n alone, so a run can resume anywhere."""
 
-from collections.abc import Sequence
-
 import grain
-import jax
-import numpy as np
 
-from eloftr_jax.data.pair import Pair
+from eloftr_jax.data.pair import stack
 from eloftr_jax.data.sources import Source
 
 
@@ -23,7 +19,3 @@ def host_batches(
     mine = stream[steps.start * batch_size + host : steps.stop * batch_size : hosts]
     ahead = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=max(threads, 2 * batch_size // hosts))
     return mine.to_iter_dataset(ahead).batch(batch_size // hosts, batch_fn=stack)
-
-
-def stack(pairs: Sequence[Pair]) -> Pair:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)

@@ -1,7 +1,9 @@
 """The one form that every training pair takes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt8
 
@@ -38,3 +40,7 @@ def padded_view(
 
 def make_pair(view0: View, view1: View, T_0to1: Float[np.ndarray, "4 4"], rng: np.random.Generator) -> Pair:
     return Pair(view0, view1, T_0to1.astype(np.float32), np.array(rng.integers(2**31), np.int32))
+
+
+def stack(pairs: Sequence[Pair]) -> Pair:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *pairs)

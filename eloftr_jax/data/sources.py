@@ -10,12 +10,12 @@ import numpy as np
 
 from eloftr_jax.data.config import DataConfig
 from eloftr_jax.data.depth import unpack_depth
-from eloftr_jax.data.draws import Photo
-from eloftr_jax.data.harder import harder
 from eloftr_jax.data.pair import Pair, View, make_pair, padded_view
 from eloftr_jax.data.splits import Split, split_of
 from eloftr_jax.data.store import Record, Store
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.data.synthetic.draws import Photo
+from eloftr_jax.data.synthetic.harder import harder
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.images import decode_colour, decode_grey, resize
 from eloftr_jax.model.config import SIZE_STEP

@@ -11,13 +11,14 @@ import numpy as np
 from flax import jax_utils
 
 from eloftr_jax.data.config import SyntheticConfig
-from eloftr_jax.data.loader import stack
+from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.evaluation.seeded import shifted_pair
+from eloftr_jax.heads.functional import match
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.model.config import Precision, Variant
-from eloftr_jax.model.functional import Weights, match
+from eloftr_jax.model.functional import Weights
 from eloftr_jax.ops.cpu import route
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule

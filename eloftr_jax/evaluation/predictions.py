@@ -10,12 +10,12 @@ from eloftr_jax.inference.buckets import choose_buckets
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted
-from eloftr_jax.inference.search import Search
 from eloftr_jax.inference.store import MatchStore
 from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.matches import Matches
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
+from eloftr_jax.search.search import Search
 
 
 class Predictions:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from eloftr_jax.errors import require
-from eloftr_jax.model.config import ModelConfig, Variant
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.model.config import Variant
 
 PROTOCOLS = Path(__file__).with_name("protocols")
 

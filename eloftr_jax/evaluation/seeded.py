@@ -6,8 +6,9 @@ import jax
 import numpy as np
 import skimage.data
 
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import Grey, load_image, resize
-from eloftr_jax.model.config import Mode, ModelConfig
+from eloftr_jax.model.config import Mode
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import MOMENTUM
 from eloftr_jax.model.network import EfficientLoFTR

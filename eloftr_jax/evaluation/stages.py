@@ -12,12 +12,14 @@ import jax
 import numpy as np
 
 from eloftr_jax.evaluation.seeded import shifted_pair
-from eloftr_jax.model.config import Precision, Variant
-from eloftr_jax.model.functional import Weights, encode, match
-from eloftr_jax.model.matching import align, match_cells, refine_matches
+from eloftr_jax.heads.functional import default_head, match
+from eloftr_jax.heads.seam import paper_head
+from eloftr_jax.model.config import Mode, Precision, Variant
+from eloftr_jax.model.functional import Weights, encode
+from eloftr_jax.model.matching import match_cells, refine_matches
 from eloftr_jax.model.network import EfficientLoFTR
-from eloftr_jax.model.two_way import match_both_ways
 from eloftr_jax.ops import compiler
+from eloftr_jax.ops.precision import features_in
 
 
 class Timing(NamedTuple):
@@ -38,7 +40,8 @@ def time_stages(
 
     def measure(stage: str, function: Callable[..., Any], *inputs: Any) -> Any:
         started = time.perf_counter()
-        program = jax.jit(function, compiler_options=compiler.options()).lower(*inputs).compile()
+        with features_in(precision):
+            program = jax.jit(function, compiler_options=compiler.options()).lower(*inputs).compile()
         compile_seconds, seconds = time.perf_counter() - started, []
         for _ in range(1 + repeats):
             started = time.perf_counter()
@@ -50,21 +53,18 @@ def time_stages(
         return result
 
     def network(method: str) -> Callable[..., Any]:
-        return lambda weights, pyramids: EfficientLoFTR(config).apply(weights.variables, *pyramids, method=method)
+        model = EfficientLoFTR(config, Mode(precision=precision))
+        return lambda weights, pyramids: model.apply(weights.variables, *pyramids, method=method)
 
     x = measure("Feature backbone", lambda w, pair: [encode(w, x, precision=precision) for x in pair], weights, images)
     x = measure("Coarse feature transformation", network("transform"), weights, x)
     x = measure("Fine feature fusion", network("fuse_fine"), weights, x)
-    if config.takes_consensus(variant):
-        stage = partial(match_both_ways, config, threshold=None)
-        name = "Matching, refinement, consensus and polish" if config.polish else "Matching, refinement and consensus"
-        measure(name, stage, weights.variables["params"], *x)
-    else:
+    if (head := default_head(config, variant)) is paper_head:
         cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
         timings[2:4] = timings[3], timings[2]  # The paper's order.
-        found = measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
-    if config.align:
-        measure("Alignment", partial(align, config, threshold=config.align_threshold), *x, found)
+        measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
+    else:
+        measure("Matching, with our stages", partial(head, variant=variant, threshold=None), weights, *x)
     found = measure("All, as one program", partial(match, variant=variant, precision=precision), weights, *images)
     return timings, float(found.valid.sum() / batch)
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eloftr_jax.heads.functional import match
 from eloftr_jax.model.config import Precision, Variant
-from eloftr_jax.model.functional import Weights, match
+from eloftr_jax.model.functional import Weights
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 Images = Float[Array, "b *channel h w"]

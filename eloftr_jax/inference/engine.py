@@ -1,16 +1,17 @@
 """Pairs of network-sized images to matches: in buckets and batches, on every local device, in order."""
 
-import dataclasses
 import itertools
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.heads.functional import default_head, match_encoded
+from eloftr_jax.heads.seam import Head
 from eloftr_jax.inference.buckets import Bucket, Buckets, Shape
 from eloftr_jax.inference.devices import Team
 from eloftr_jax.inference.features import FeatureCache, fingerprint
@@ -19,7 +20,7 @@ from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, no_matches, without_padding
 from eloftr_jax.model.config import CELL, SIZE_STEP, Precision, Variant
 from eloftr_jax.model.features import Pyramid
-from eloftr_jax.model.functional import Weights, encode, match_coarsely, match_encoded
+from eloftr_jax.model.functional import Weights, encode
 from eloftr_jax.model.matching import PaddedMatches
 
 T = TypeVar("T")
@@ -35,6 +36,7 @@ class Job(NamedTuple, Generic[T]):
     bucket: Bucket | None = None
     # Whether each image will come up again, if known.
     returns: tuple[bool | None, bool | None] = (None, None)
+    head: Head | None = None  # None is the weights' own
 
 
 class _Kind(NamedTuple):
@@ -42,6 +44,7 @@ class _Kind(NamedTuple):
 
     shapes: Bucket
     padded: bool
+    head: Head
 
 
 class _Placed(NamedTuple):
@@ -58,7 +61,7 @@ class Engine:
         self, weights: Weights, variant: Variant, threshold: float | None, precision: Precision, batch_size: int = 1
     ) -> None:
         self._model = weights, None if threshold is None else np.float32(threshold)
-        self._variant, self._precision = variant, precision
+        self.variant, self._precision = variant, precision
         self._everyone = Team(tuple(jax.local_devices()), batch_size)
         self._placed: dict[tuple[Any, ...], _Placed] = {}
         self._buckets = Buckets()
@@ -68,29 +71,11 @@ class Engine:
         return self._everyone.size
 
     @property
-    def skips_sky(self) -> bool:
-        return self._model[0].config.skip_sky
+    def config(self) -> ModelConfig:
+        return self._model[0].config
 
-    @cached_property
-    def polishing(self) -> "Engine | None":
-        """This engine with polish in place of alignment, if it aligns and has both. They share features."""
-        weights, threshold = self._model
-        config = dataclasses.replace(weights.config, align=False)
-        if not (weights.config.align and config.polish and config.takes_consensus(self._variant)):
-            return None
-        least = None if threshold is None else float(threshold)
-        return Engine(Weights(config, weights.variables), self._variant, least, self._precision)
-
-    @cached_property
-    def keeping_sky(self) -> "Engine":
-        """This engine without `skip_sky`, for parts of images."""
-        weights, threshold = self._model
-        whole = Weights(dataclasses.replace(weights.config, skip_sky=False), weights.variables)
-        least = None if threshold is None else float(threshold)
-        return Engine(whole, self._variant, least, self._precision, self._everyone.each)
-
-    def match(self, jobs: Iterable[Job[T]], cache: FeatureCache, coarse: bool = False) -> Iterator[tuple[T, Matches]]:
-        """The next batch runs while the last is read back. `coarse` stops at pairs of cells."""
+    def match(self, jobs: Iterable[Job[T]], cache: FeatureCache) -> Iterator[tuple[T, Matches]]:
+        """The next batch runs while the last is read back."""
         stream = iter(jobs)
         first = list(itertools.islice(stream, 2))
         # A lone pair would leave most of a batch empty.
@@ -106,7 +91,7 @@ class Engine:
                 k for k, g in waiting.items() if len(g) == team.size or now - min(g) >= _MOST_WAIT * team.size
             ]:
                 group = waiting.pop(kind)
-                found = self._start(list(group.values()), kind, team, cache, coarse)
+                found = self._start(list(group.values()), kind, team, cache)
                 flying.append(({index: job.tag for index, job in group.items()}, found))
             while flying and (len(flying) > keep_flying or now - min(flying[0][0]) > 2 * _MOST_WAIT * team.size):
                 tags, found = flying.popleft()
@@ -125,8 +110,8 @@ class Engine:
             yield from advance(index, keep_flying=1)
         yield from advance(np.inf, keep_flying=0)
 
-    def match_one(self, image0: Grey, image1: Grey, cache: FeatureCache, bucket: Bucket | None = None) -> Matches:
-        return next(self.match([Job((image0, image1), None, bucket)], cache))[1]
+    def match_one(self, image0: Grey, image1: Grey, cache: FeatureCache, head: Head | None = None) -> Matches:
+        return next(self.match([Job((image0, image1), None, head=head)], cache))[1]
 
     def coarse_features(self, images: Iterable[Grey], shape: Shape) -> Iterator[Float[np.ndarray, "h w c"]]:
         """The backbone's last map of each image, without padding."""
@@ -148,9 +133,11 @@ class Engine:
         shape0, shape1 = (image.shape for image in job.images or ())
         bucket = job.bucket or self._buckets.of(shape0, shape1) or (shape0, shape1)
         whole0, whole1 = (tuple(-(-side // SIZE_STEP) * SIZE_STEP for side in shape) for shape in bucket)
-        return _Kind((whole0, whole1), (whole0, whole1) != (shape0, shape1))
+        return _Kind(
+            (whole0, whole1), (whole0, whole1) != (shape0, shape1), job.head or default_head(self.config, self.variant)
+        )
 
-    def _start(self, jobs: Sequence[Job[T]], kind: _Kind, team: Team, cache: FeatureCache, coarse: bool) -> Any:
+    def _start(self, jobs: Sequence[Job[T]], kind: _Kind, team: Team, cache: FeatureCache) -> Any:
         weights, model = self._on(team)
         images = [(image, shape) for job in jobs for image, shape in zip(job.images or (), kind.shapes, strict=True)]
         keys = [(fingerprint(image), shape) for image, shape in images]
@@ -172,7 +159,7 @@ class Engine:
             for key, (image, _) in zip(keys, images, strict=True)
         ]
         batch = team.join(list(zip(sized[::2], sized[1::2], strict=True)))
-        found = team.run(_match, model, batch, variant=self._variant, precision=self._precision, coarse=coarse)
+        found = team.run(_match, model, batch, variant=self.variant, precision=self._precision, head=kind.head)
         return jax.copy_to_host_async(found)
 
 
@@ -192,8 +179,6 @@ def _encode(weights: Weights, batch: Any, precision: Precision) -> dict[str, Any
     return encode(weights, *batch, precision=precision)._asdict()
 
 
-def _match(model: Any, pyramids: Any, variant: Variant, precision: Precision, coarse: bool) -> dict[str, Any]:
+def _match(model: Any, pyramids: Any, **options: Any) -> dict[str, Any]:
     weights, threshold = model
-    if coarse:
-        return vars(match_coarsely(weights, *pyramids, precision=precision))
-    return vars(match_encoded(weights, *pyramids, variant=variant, threshold=threshold, precision=precision))
+    return vars(match_encoded(weights, *pyramids, threshold=threshold, compact=False, **options))

@@ -96,7 +96,5 @@ def _read(path: Path) -> bytes | None:
 def _source_digest() -> str:
     """An edit to the model must not find the old programs."""
     package = Path(__file__).parents[1]
-    paths = sorted(
-        path for part in ("ops", "model", "alignment", "inference") for path in package.glob(f"{part}/**/*.py")
-    )
+    paths = sorted(package.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

@@ -13,7 +13,8 @@ from eloftr_jax.model.attention import (
     position_angles,
     rotate,
 )
-from eloftr_jax.model.config import CELL, Ablation, Mode, ModelConfig
+from eloftr_jax.model.backbone import Backbone
+from eloftr_jax.model.config import CELL, Ablation, Mode, NetworkConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.layers import BatchNorm, Conv3x3, LayerNorm, Linear
 from eloftr_jax.ops import padding
@@ -58,6 +59,10 @@ class ResNetBlock(nn.Module):
         if x.shape != y.shape:
             x = Linear(self.width, name="shortcut")(x[:, :: self.stride, :: self.stride])
         return padding.clear(nn.relu(x + y), extent)
+
+
+class ResNetBackbone(Backbone):
+    block = ResNetBlock
 
 
 def sinusoids(x: Map, position_scale: Float[Array, " b"]) -> Map:
@@ -105,7 +110,7 @@ class AblatedAttention(AggregatedAttention):
 class LoftrAttention(nn.Module):
     """LoFTR's layer: linear attention between all cells. As in the paper's ablation, it keeps RoPE."""
 
-    config: ModelConfig
+    config: NetworkConfig
 
     @nn.compact
     def __call__(
@@ -120,18 +125,18 @@ class LoftrAttention(nn.Module):
         return x + _mlp(x, message, self.config)
 
 
-def _mlp(x: Map, message: Map, config: ModelConfig) -> Map:
+def _mlp(x: Map, message: Map, config: NetworkConfig) -> Map:
     hidden = nn.leaky_relu(Dense(2 * x.shape[-1], name="expand")(jnp.concatenate([x, message], axis=-1)))
     return LayerNorm(config.initial_layer_gain, name="output_norm")(Dense(x.shape[-1], name="contract")(hidden))
 
 
-def one_stage(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
+def one_stage(config: NetworkConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
     """Whole pixels only."""
     pixel0, pixel1, _, peak = refine.best_pixels(config, d0, d1, cell0, cell1)
     return refine.pixel_offsets(pixel0), refine.pixel_offsets(pixel1), peak
 
 
-def expectation(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
+def expectation(config: NetworkConfig, d0: Descriptors, d1: Descriptors, cell0: Cells, cell1: Cells) -> refine.Offsets:
     """LoFTR's refinement: where the centre of one window is expected in the whole of the other."""
     first, second = refine.window_products(config, d0, d1, cell0, cell1)
     heat = jax.nn.softmax((first + second)[:, :, CENTRE_PIXEL] * d0.fine.shape[-1] ** -0.5)
@@ -139,6 +144,14 @@ def expectation(config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Ce
     offset1 = einsum("bmj,jk->bmk", heat, jnp.stack([column, row], axis=-1) - (refine.WIDE - 1) / 2)
     offset0 = jnp.broadcast_to(refine.pixel_offsets(jnp.array(CENTRE_PIXEL)), offset1.shape)
     return offset0, offset1, jnp.zeros(cell0.shape, offset1.dtype)
+
+
+def parts(ablation: Ablation) -> dict[str, type[nn.Module]]:
+    """What an ablation puts into the network's slots."""
+    found: dict[str, type[nn.Module]] = {"backbone": ResNetBackbone} if ablation.backbone == "resnet" else {}
+    if ablation != Ablation():
+        found["attention"] = LoftrAttention if ablation.transformer == "loftr" else AblatedAttention
+    return found
 
 
 REFINEMENTS = {"two_stage": refine.two_stage, "one_stage": one_stage, "expectation": expectation}

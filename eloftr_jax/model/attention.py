@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eloftr_jax.model.config import Mode, ModelConfig
+from eloftr_jax.model.config import Mode, NetworkConfig
 from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
 from eloftr_jax.model.stacking import rematerialised, scan_attention, scans
 from eloftr_jax.ops import padding
@@ -27,7 +27,7 @@ Dense = partial(Linear, init_kernel=_XAVIER)
 class AggregatedAttention(nn.Module):
     """Updates `x` from `source`. Positions are used if `position_scale` is given."""
 
-    config: ModelConfig
+    config: NetworkConfig
 
     @nn.compact
     def __call__(
@@ -60,7 +60,7 @@ class AggregatedAttention(nn.Module):
 
 
 class Transformer(nn.Module):
-    config: ModelConfig
+    config: NetworkConfig
     mode: Mode
     layer: type[nn.Module] = AggregatedAttention
 

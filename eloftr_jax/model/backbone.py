@@ -1,9 +1,11 @@
 """The RepVGG backbone: a grey image to feature maps at 1/2, 1/4 and 1/8 resolution."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from eloftr_jax.model.config import Mode, ModelConfig
+from eloftr_jax.model.config import Mode, NetworkConfig
 from eloftr_jax.model.features import Pyramid
 from eloftr_jax.model.layers import BatchNorm, Conv3x3, Linear
 from eloftr_jax.model.stacking import rematerialised, repeat
@@ -38,9 +40,9 @@ class RepVGGBlock(nn.Module):
 
 
 class Backbone(nn.Module):
-    config: ModelConfig
+    config: NetworkConfig
     mode: Mode
-    block: type[nn.Module] = RepVGGBlock
+    block: ClassVar[type[nn.Module]] = RepVGGBlock
 
     @nn.compact
     def __call__(self, image: Float[Array, "b h w"], size: Extent) -> Pyramid:
@@ -54,5 +56,4 @@ class Backbone(nn.Module):
             x = block(width, stride, *form, name=first)(x, extent)
             x = repeat(self, self.block, (width, 1, *form), others, x, extent)
             stages.append(x)
-        kept = widen(image) if self.config.align or self.config.polish or self.config.skip_sky else None
-        return Pyramid(stages[1], stages[2], stages[3], size, kept)
+        return Pyramid(stages[1], stages[2], stages[3], size)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
-from eloftr_jax.model.config import CELL, ModelConfig, Variant
+from eloftr_jax.model.config import CELL, NetworkConfig, Variant
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.chunks import take
@@ -24,7 +24,7 @@ class CellMatches:
 
 
 def score_cells(
-    config: ModelConfig,
+    config: NetworkConfig,
     d0: Descriptors,
     d1: Descriptors,
     variant: Variant,
@@ -39,20 +39,20 @@ def score_cells(
 
 
 def mutual_cells(
-    config: ModelConfig, scores: Scores, d0: Descriptors, d1: Descriptors, threshold: float | Float[Array, ""]
+    config: NetworkConfig, scores: Scores, d0: Descriptors, d1: Descriptors, threshold: float | Float[Array, ""]
 ) -> CellMatches:
     """Mutual nearest neighbours above the threshold: one slot for each cell of image 0."""
     return _keep(config, scores, d0, d1, jnp.maximum(scores.partner, 0)[..., None], scores.partner >= 0, threshold)
 
 
-def confident_cells(config: ModelConfig, scores: Scores, d0: Descriptors, d1: Descriptors) -> CellMatches:
+def confident_cells(config: NetworkConfig, scores: Scores, d0: Descriptors, d1: Descriptors) -> CellMatches:
     """Every entry above the config's threshold. A row sums to 1 at most, which bounds their number."""
     cell1 = best_of_rows(scores, min(max(math.ceil(1 / config.threshold) - 1, 1), scores.f1.shape[1]))
     return _keep(config, scores, d0, d1, cell1, jnp.array(True), config.threshold)
 
 
 def _keep(
-    config: ModelConfig,
+    config: NetworkConfig,
     scores: Scores,
     d0: Descriptors,
     d1: Descriptors,

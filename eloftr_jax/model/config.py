@@ -1,9 +1,10 @@
-"""What a network is (`ModelConfig`) and how it is run (`Mode`). Both are hashable."""
+"""What a network is (`NetworkConfig`) and how it is run (`Mode`). Both are hashable."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
+from dataclasses import dataclass
+from typing import Literal, get_args
 
 from eloftr_jax.errors import InputError, require
+from eloftr_jax.model.parts import SLOTS, Part
 from eloftr_jax.ops.padding import CELL as CELL
 
 # What the sides of an input must be a multiple of.
@@ -33,7 +34,7 @@ class Ablation:
 
 
 @dataclass(frozen=True)
-class ModelConfig:
+class NetworkConfig:
     """The defaults are the network that the authors released."""
 
     # Backbone stages, at 1/2, 1/2, 1/4 and 1/8 resolution.
@@ -54,7 +55,7 @@ class ModelConfig:
     # Position rescaling (NPE): if set, positions are multiplied by this over the pair's long side.
     position_size: int | None = None
     # If false, that factor is at most 1, so that small images keep their positions.
-    stretch_positions: bool = field(default=True, kw_only=True)
+    stretch_positions: bool = True
 
     # Give descriptors a mean square of 1 before all three comparisons, which makes those cosines.
     unit_descriptors: bool = False
@@ -71,46 +72,22 @@ class ModelConfig:
     # Fine fusion: at 1/4 resolution, at 1/2, and its output.
     fine_widths: tuple[int, ...] = (256, 128, 64)
     # If false, the fusion leaves out the transformer's map, which pulls smooth windows towards the grid of cells.
-    fine_context: bool = field(default=True, kw_only=True)
+    fine_context: bool = True
     # Windows are read this many pixels earlier than index 8 * cell. At 3, an index and the pixel that
     # it stands for coincide; at 0 the network has to learn to move its features.
     window_shift: int = 0
     # Stage 1 scores are f0 . f1 / pixel_temperature.
     pixel_temperature: float = 64.0
-    # Not in the paper: without alignment, drop a match if stage 1's dual softmax peaks below this.
-    pixel_threshold: float = field(default=0.0, kw_only=True)
-    # Or below this share of the pair's typical peak. A cell without texture can be matched by its surroundings, but its
-    # pixels cannot, and only the pair's other matches tell such a cell from one of a hard pair.
-    relative_pixel_threshold: float = field(default=0.0, kw_only=True)
-    # Neither applies to a pair that it would leave with matches in fewer than this share of image 0's cells. There, a
-    # match that is a pixel off is worth more than none.
-    sparse_share: float = field(default=0.0, kw_only=True)
     # Stage 2 takes the last channels; its scores are f0 . f1 / sqrt(channels) / subpixel_temperature.
     subpixel_channels: int = 8
     subpixel_temperature: float = 10.0
     # The authors read stage 2's 3x3 one pixel up and left of the match. Their weights need that.
     off_centre_subpixel: bool = True
-    # Not in the paper: without alignment, the full variant takes every cell's best match through learned rounds of
-    # consensus. Each number is a round, and the spacing in cells of the neighbours that it reads.
-    consensus: tuple[int, ...] = field(default=(), kw_only=True)
-    # Before these rounds, counted from 0, the two directions tell each other their fits.
-    exchanges: tuple[int, ...] = field(default=(), kw_only=True)
-    # Not in the paper: after consensus, the images are warped onto each other, and this many learned rounds align them.
-    polish: int = field(default=0, kw_only=True)
-    # Those rounds, if there are any, first run at half resolution to mend the warp.
-    wide_polish: bool = field(default=False, kw_only=True)
-    # The last of those two stages gives the confidence, and this threshold on it replaces the dual softmax's.
-    consensus_threshold: float = field(default=0.3, kw_only=True)
-    # Not in the paper: align every mutual match's patches, under the affine map that its neighbours agree on.
-    align: bool = False
-    # That stage has its own confidence, in [0, 1), and this threshold on it replaces the other two.
-    align_threshold: float = 0.3
-    # Where most of a pair's patches will not align, as between night and day, keep the matches that neighbours support.
-    align_fallback: bool = field(default=False, kw_only=True)
-    # Not in the paper: drop the matches that lie above the skyline in both images, since clouds drift.
-    skip_sky: bool = field(default=False, kw_only=True)
-    # Not in the paper: `Matcher` looks further, under turns, tilts and zooms, when one pass finds little.
-    search: bool = field(default=False, kw_only=True)
+
+    # Flax classes of your own, each as "module:Class", in place of `Backbone`, `AggregatedAttention` and `FineFusion`.
+    backbone: str | None = None
+    attention: str | None = None
+    fine: str | None = None
 
     ablation: Ablation = Ablation()
 
@@ -119,13 +96,8 @@ class ModelConfig:
             "widths and blocks each need 4 positive numbers": len(self.widths) == len(self.blocks) == 4
             and min(*self.widths, *self.blocks) > 0,
             "fine_widths needs 3 positive numbers": len(self.fine_widths) == 3 and min(self.fine_widths) > 0,
-            "layers, border and polish cannot be negative": min(self.layers, self.border, self.polish) >= 0,
+            "layers and border cannot be negative": min(self.layers, self.border) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
-            "align needs mutual matching": self.mutual or not self.align,
-            "consensus needs positive spacings": all(spacing > 0 for spacing in self.consensus),
-            "exchanges must lie between rounds of consensus": all(0 < i < len(self.consensus) for i in self.exchanges),
-            "polish needs consensus": bool(self.consensus) or not self.polish,
-            "sparse_share must be in [0, 1]": 0 <= self.sparse_share <= 1,
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),
             "position_size must be positive": self.position_size is None or self.position_size > 0,
             "temperatures must be positive": min(self.temperature, self.pixel_temperature, self.subpixel_temperature)
@@ -136,27 +108,21 @@ class ModelConfig:
             raise InputError("model: the last width must be a multiple of heads and of 4")
         if not 0 < self.subpixel_channels < self.fine_widths[-1]:
             raise InputError("model: subpixel_channels must be positive and below the last fine width")
+        for slot in SLOTS:
+            if (name := getattr(self, slot)) is not None:
+                object.__setattr__(self, slot, Part(name))
+
+    @property
+    def has_own_parts(self) -> bool:
+        return any(getattr(self, slot) for slot in SLOTS)
 
     def effective(self, variant: Variant) -> Variant:
         if variant not in ("full", "opt"):
             raise InputError(f'variant must be "full" or "opt", not {variant!r}')
         return variant if self.ablation.dual_softmax else "opt"
 
-    def takes_consensus(self, variant: Variant) -> bool:
-        return bool(self.consensus) and self.mutual and not self.align and self.effective(variant) == "full"
-
-    def with_threshold(self, variant: Variant, threshold: float | None) -> "ModelConfig":
-        changes: dict[str, Any] = {} if threshold is None else {self._threshold_field(variant): threshold}
-        return replace(self, **changes)
-
-    def default_threshold(self, variant: Variant) -> float:
-        return getattr(self, self._threshold_field(variant))
-
-    def _threshold_field(self, variant: Variant) -> str:
-        if self.takes_consensus(variant):
-            return "consensus_threshold"
-        own = "threshold" if self.effective(variant) == "full" else "opt_threshold"
-        return "align_threshold" if self.align else own
+    def paper_threshold(self, variant: Variant) -> float:
+        return self.threshold if self.effective(variant) == "full" else self.opt_threshold
 
 
 @dataclass(frozen=True)

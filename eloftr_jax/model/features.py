@@ -14,7 +14,7 @@ class Pyramid(NamedTuple):
     quarter: Float[Array, "b h/4 w/4 c2"]
     coarse: Float[Array, "b h/8 w/8 c3"]
     size: Extent  # in pixels
-    image: Float[Array, "b h w"] | None = None  # kept only for alignment, polish and the skyline
+    image: Float[Array, "b h w"] | None = None  # for heads that read the pixels
 
 
 class Descriptors(NamedTuple):
@@ -23,4 +23,4 @@ class Descriptors(NamedTuple):
     coarse: Float[Array, "b h/8 w/8 c"]
     fine: Float[Array, "b h/2 w/2 f"]
     size: Extent  # in pixels
-    image: Float[Array, "b h w"] | None = None  # kept only for alignment, polish and the skyline
+    image: Float[Array, "b h w"] | None = None  # for heads that read the pixels

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eloftr_jax.model.config import Mode, ModelConfig
+from eloftr_jax.model.config import Mode, NetworkConfig
 from eloftr_jax.model.features import Pyramid
 from eloftr_jax.model.layers import LEAK, BatchNorm, Conv3x3, Linear
 from eloftr_jax.model.stacking import rematerialised
@@ -40,7 +40,7 @@ class FusionStage(nn.Module):
 
 
 class FineFusion(nn.Module):
-    config: ModelConfig
+    config: NetworkConfig
     mode: Mode
 
     @nn.compact

@@ -1,7 +1,7 @@
 """Everything that has weights: two images to their descriptors."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import flax.linen as nn
 import jax
@@ -11,34 +11,31 @@ from jaxtyping import Array, Float
 from eloftr_jax.errors import InputError
 from eloftr_jax.model import ablations
 from eloftr_jax.model.attention import AggregatedAttention, Transformer
-from eloftr_jax.model.backbone import Backbone, RepVGGBlock
-from eloftr_jax.model.candidates import best_candidates
-from eloftr_jax.model.config import CELL, SIZE_STEP, Ablation, Mode, ModelConfig
-from eloftr_jax.model.consensus import Consensus
+from eloftr_jax.model.backbone import Backbone
+from eloftr_jax.model.config import CELL, SIZE_STEP, Mode, NetworkConfig
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.fine import FineFusion
-from eloftr_jax.model.polish import BLANK, Polish
+from eloftr_jax.model.parts import SLOTS
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.normalize import unit
 from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.precision import widen
 
 In = TypeVar("In")
 Out = TypeVar("Out")
 
 
 class EfficientLoFTR(nn.Module):
-    config: ModelConfig = ModelConfig()
+    config: NetworkConfig = NetworkConfig()
     mode: Mode = Mode()
 
     def setup(self) -> None:
-        ablation = self.config.ablation
-        block = ablations.ResNetBlock if ablation.backbone == "resnet" else RepVGGBlock
-        layer = ablations.LoftrAttention if ablation.transformer == "loftr" else ablations.AblatedAttention
-        self.backbone = Backbone(self.config, self.mode, block)
-        self.transformer = Transformer(self.config, self.mode, AggregatedAttention if ablation == Ablation() else layer)
-        self.fine = FineFusion(self.config, self.mode)
-        self.consensus = Consensus(self.config)
-        self.polish = Polish(self.config.polish)
+        parts: dict[str, Any] = {"backbone": Backbone, "attention": AggregatedAttention, "fine": FineFusion}
+        parts |= ablations.parts(self.config.ablation)
+        parts |= {slot: part.kind for slot in SLOTS if (part := getattr(self.config, slot))}
+        self.backbone = parts["backbone"](self.config, self.mode)
+        self.transformer = Transformer(self.config, self.mode, parts["attention"])
+        self.fine = parts["fine"](self.config, self.mode)
 
     def __call__(
         self,
@@ -47,14 +44,7 @@ class EfficientLoFTR(nn.Module):
         size0: Extent = None,
         size1: Extent = None,
     ) -> tuple[Descriptors, Descriptors]:
-        d0, d1 = self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
-        if self.config.consensus and self.is_initializing():
-            self.consensus(
-                jax.tree.map(lambda x: jnp.concatenate([x, x]), best_candidates(self.config, d0, d1)[0]), None
-            )
-        if self.config.polish and self.is_initializing():
-            self.polish(*BLANK)
-        return d0, d1
+        return self.describe(*self._on_both(lambda x: self.encode(*x), (image0, size0), (image1, size1)))
 
     def encode(self, image: Float[Array, "b h w"], size: Extent = None) -> Pyramid:
         """`image` is grey, in [0, 1]. `size` is the (height, width) of what is not padding."""
@@ -62,7 +52,7 @@ class EfficientLoFTR(nn.Module):
             raise InputError(f"images must be (batch, height, width) with sides in steps of 32, not {image.shape}")
         if not jnp.issubdtype(image.dtype, jnp.floating):
             raise InputError(f"images must be floats in [0, 1], not {image.dtype}")
-        return self.backbone(image, size)
+        return self.backbone(image, size)._replace(image=widen(image))
 
     def describe(self, pyramid0: Pyramid, pyramid1: Pyramid) -> tuple[Descriptors, Descriptors]:
         return self.fuse_fine(*self.transform(pyramid0, pyramid1))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from eloftr_jax.model.config import CELL, ModelConfig
+from eloftr_jax.model.config import CELL, NetworkConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.windows import WIDE, Picks, Products, all_products, match_windows
@@ -24,7 +24,7 @@ def pixel_offsets(pixel: Int[Array, "*n"]) -> Float[Array, "*n 2"]:
 
 
 def window_products(
-    config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
+    config: NetworkConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
 ) -> tuple[Products, Products]:
     """Between 8x8 pixels of image 0 and 10x10 of image 1: in stage 1's channels, and in stage 2's."""
     return all_products(
@@ -40,18 +40,18 @@ def widened(pixel: Int[Array, "*n"]) -> Int[Array, "*n"]:
     return (pixel // CELL + 1) * WIDE + pixel % CELL + 1
 
 
-def subpixel_neighbours(config: ModelConfig) -> Int[Array, "64 9"]:
+def subpixel_neighbours(config: NetworkConfig) -> Int[Array, "64 9"]:
     """Where in the 10x10 window stage 2 reads the 3x3 around each pixel of the inner 8x8."""
     around = (jnp.arange(CELL)[:, None] + jnp.arange(3) - config.off_centre_subpixel) % WIDE
     return (around[:, None, :, None] * WIDE + around[None, :, None, :]).reshape(CELL**2, 9)
 
 
-def subpixel_logits(config: ModelConfig, product: Float[Array, "*n"]) -> Float[Array, "*n"]:
+def subpixel_logits(config: NetworkConfig, product: Float[Array, "*n"]) -> Float[Array, "*n"]:
     return product / (config.subpixel_channels**0.5 * config.subpixel_temperature)
 
 
 def best_pixels(
-    config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
+    config: NetworkConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
 ) -> Picks:
     """Stage 1: the most confident pair under the windows' dual softmax. Also the products that stage 2 needs."""
     return match_windows(
@@ -65,7 +65,7 @@ def best_pixels(
 
 
 def two_stage(
-    config: ModelConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
+    config: NetworkConfig, d0: Descriptors, d1: Descriptors, cell0: Int[Array, "b m"], cell1: Int[Array, "b m"]
 ) -> Offsets:
     """Stage 2 moves point 1 by its expected offset, within the 3x3 around it."""
     pixel0, pixel1, around, peak = best_pixels(config, d0, d1, cell0, cell1)

@@ -18,18 +18,18 @@ def take(x: Array, index: Int[Array, "b k"]) -> Array:
     return jax.vmap(lambda x, i: x.at[i].get(mode="clip"))(x, index)
 
 
-def selected_first(selected: Bool[Array, "b n"]) -> Int[Array, "b n"]:
-    """The order that moves selected slots to the front, and changes nothing else."""
+def selected_first(selected: Bool[Array, "b n"]) -> tuple[Int[Array, "b n"], Int[Array, "b n"]]:
+    """The order that moves selected slots to the front and changes nothing else, and the one that undoes it."""
     # TensorRT cannot sort this many, and has running sums of floats only.
     batch, n = selected.shape
     before, slot = jnp.cumsum(selected, axis=1, dtype=jnp.float32).astype(jnp.int32), jnp.arange(n, dtype=jnp.int32)
-    place = jnp.where(selected, before - 1, before[:, -1:] + slot - before) + n * jnp.arange(batch)[:, None]
+    place = jnp.where(selected, before - 1, before[:, -1:] + slot - before)
     order = (
         jnp.zeros(batch * n, jnp.int32)
-        .at[place.ravel()]
+        .at[(place + n * jnp.arange(batch)[:, None]).ravel()]
         .set(jnp.tile(slot, batch), unique_indices=True, mode="promise_in_bounds")
     )
-    return order.reshape(batch, n)
+    return order.reshape(batch, n), place
 
 
 def map_chunks(work: Callable[..., T], chunk: int, *slots: Any) -> T:
@@ -48,7 +48,7 @@ def map_chunks(work: Callable[..., T], chunk: int, *slots: Any) -> T:
 
 
 def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"], *slots: Any) -> T:
-    """`map_chunks`, with zeros for the slots that are not selected. It is quickest when those come last."""
+    """`map_chunks`, with zeros for the slots that are not selected."""
 
     def masked(selected: Bool[Array, "b k"], *part: Any) -> T:
         return jax.tree.map(lambda r: jnp.where(jnp.expand_dims(selected, range(2, r.ndim)), r, 0), work(*part))
@@ -59,7 +59,12 @@ def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"], *slots: A
         zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(run, selected, *part))
         return jax.lax.cond(selected.any(), run, lambda *_: zeros, selected, *part)
 
+    def selected_only() -> T:
+        order, back = selected_first(selected)
+        results = map_chunks(unless_empty, _ON_CPU, *jax.tree.map(lambda x: take(x, order), (selected, *slots)))
+        return jax.tree.map(lambda x: take(x, back), results)
+
     return jax.lax.platform_dependent(
-        cpu=lambda: map_chunks(unless_empty, _ON_CPU, selected, *slots),
+        cpu=selected_only,
         default=lambda: map_chunks(masked, -(-_ELSEWHERE // len(selected)), selected, *slots),
     )

@@ -1,11 +1,12 @@
 """Everything that a training run can be told. The losses' and the optimiser's defaults are the authors'."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 from eloftr_jax.data.config import DataConfig, valid_size
 from eloftr_jax.errors import require
-from eloftr_jax.model.config import ModelConfig, Precision
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.model.config import Precision
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,9 @@ class LossConfig:
     false_match_weight: float = 0.0
     # Not in the paper: -log of the chance that the one pair of pixels which stage 1 picks is right. The other losses
     # pass over the pixels whose partner lies outside the other window, and those get picked too.
-    pick_weight: float = field(default=0.0, kw_only=True)
+    pick_weight: float = 0.0
     # Trains `model.consensus`, and nothing before it. At 0 that stage is frozen.
-    consensus_weight: float = field(default=0.0, kw_only=True)
+    consensus_weight: float = 0.0
     # The fine stages train on this share of a pair's real cells: predicted matches, then true ones.
     window_share: float = 0.3
     min_true_windows: int = 200
@@ -96,7 +97,7 @@ class TrainConfig:
     init: str | None = None
     # Parameters stay as they are if their name starts with one of these, such as "backbone" or "fine". Their gradients
     # are not computed.
-    frozen: tuple[str, ...] = field(default=(), kw_only=True)
+    frozen: tuple[str, ...] = ()
     data: DataConfig = DataConfig()
     loss: LossConfig = LossConfig()
     optimizer: OptimizerConfig = OptimizerConfig()

@@ -10,12 +10,14 @@ import optax
 from jaxtyping import Array, Float
 
 from eloftr_jax.data.pair import Pair
-from eloftr_jax.model.candidates import Candidates, best_candidates
-from eloftr_jax.model.config import CELL, ModelConfig
-from eloftr_jax.model.consensus import Verdict, judge
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.heads.dense import flow
+from eloftr_jax.heads.dense.candidates import Candidates, best_candidates
+from eloftr_jax.heads.dense.consensus import Verdict, judge
+from eloftr_jax.model.config import CELL
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.ops import flow, padding
+from eloftr_jax.ops import padding
 from eloftr_jax.training.supervision import depth_at, warp
 
 # In pixels: the error that halves a match's worth, and the one at which its confidence should be a half.

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from eloftr_jax.data.pair import Pair
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.model import ablations, refine
 from eloftr_jax.model.coarse import mutual_cells, score_cells
-from eloftr_jax.model.config import CELL, Mode, ModelConfig
+from eloftr_jax.model.config import CELL, Mode
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.network import EfficientLoFTR

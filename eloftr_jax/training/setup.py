@@ -21,12 +21,13 @@ from eloftr_jax.data.sources import Part, Source, make_source, mixed
 from eloftr_jax.data.splits import Split, split_by_files, split_of
 from eloftr_jax.data.store import Store, is_store
 from eloftr_jax.errors import InputError, check_version
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.heads.functional import init
 from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import read_text, write_text
 from eloftr_jax.io.locations import forget_listings, is_url, locate
 from eloftr_jax.io.settings import differences, from_dict, to_dict
-from eloftr_jax.model.config import ModelConfig
-from eloftr_jax.model.functional import Weights, init
+from eloftr_jax.model.functional import Weights
 from eloftr_jax.training.checkpoints import Checkpoints
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import TrainState, new_state, parameter_name

@@ -1,26 +1,31 @@
 """Folds every batch norm and parallel branch into the 3x3 convolution beside it."""
 
 import dataclasses
+from collections.abc import Container
 
 import numpy as np
 from jaxtyping import Float
 
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import NORM_EPSILON
-from eloftr_jax.weights.layout import Tensors, flatten, unflatten
+from eloftr_jax.weights.layout import Tensors, flatten, tensor_shapes, unflatten
 
 
 def fuse(weights: Weights) -> Weights:
-    """The same function in its inference form. Fused weights come back as they are."""
+    """The same function in its inference form. Fused weights come back as they are.
+
+    A part of a user's keeps the norms that it still has under `config.fused`.
+    """
     if weights.config.fused:
         return weights
-    return unflatten(dataclasses.replace(weights.config, fused=True), fuse_tensors(flatten(weights)))
+    config = dataclasses.replace(weights.config, fused=True)
+    return unflatten(config, fuse_tensors(flatten(weights), tensor_shapes(config) if config.has_own_parts else ()))
 
 
-def fuse_tensors(tensors: Tensors) -> Tensors:
+def fuse_tensors(tensors: Tensors, kept: Container[str] = ()) -> Tensors:
     left = dict(tensors)
-    blocks = [name.split("/", 1)[1].rsplit("/", 2)[0] for name in tensors if name.endswith("/conv_norm/scale")]
-    for block in blocks:
+    norms = [name for name in tensors if name.endswith("/conv_norm/scale") and name not in kept]
+    for block in (name.split("/", 1)[1].rsplit("/", 2)[0] for name in norms):
         gain, bias = _take_norm(left, f"{block}/conv_norm")
         kernel = left[f"params/{block}/conv/kernel"] * gain
         for branch in ("point", "skip"):

@@ -9,9 +9,9 @@ from typing import Any
 import safetensors.numpy
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.files import PathLike, atomic, read_text
 from eloftr_jax.io.settings import from_dict, to_dict
-from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.layout import Tensors
 from eloftr_jax.weights.reference import check_expressible, from_torch_tensors, strip_prefix, to_torch_tensors

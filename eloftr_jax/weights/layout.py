@@ -8,11 +8,12 @@ import numpy as np
 from flax import traverse_util
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.model import polish
+from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.heads.dense.parameters import parameter_shapes
+from eloftr_jax.heads.functional import init
 from eloftr_jax.model.backbone import STRIDES
-from eloftr_jax.model.config import Ablation, ModelConfig
-from eloftr_jax.model.consensus import WIDTH
-from eloftr_jax.model.functional import Weights, init
+from eloftr_jax.model.config import Ablation
+from eloftr_jax.model.functional import Weights
 
 Tensors = dict[str, np.ndarray]
 
@@ -31,9 +32,9 @@ def layout(config: ModelConfig, backbone_fused: bool | None = None) -> list[Entr
 
 
 def tensor_shapes(config: ModelConfig) -> dict[str, tuple[int, ...]]:
-    """Ablations have no PyTorch names, so their network is traced, which takes a second or two."""
-    if config.ablation == Ablation():
-        return {entry.name: entry.shape for entry in layout(config)} | dict(_consensus(config)) | dict(_polish(config))
+    """Ablations and parts of a user's have no PyTorch names, so their network is traced, which takes a second."""
+    if config.ablation == Ablation() and not config.has_own_parts:
+        return {entry.name: entry.shape for entry in layout(config)} | parameter_shapes(config)
     variables = jax.eval_shape(lambda: init(jax.random.key(0), config)).variables
     return {name: x.shape for name, x in traverse_util.flatten_dict(variables, sep="/").items()}
 
@@ -126,41 +127,3 @@ def _fine(config: ModelConfig) -> Iterator[Entry]:
         else:
             yield from _norm(f"{ours}/conv_norm", f"{theirs}2.1", width)
         yield _conv(f"{ours}/output", f"{theirs}2.3", 3, width, outputs)
-
-
-def _consensus(config: ModelConfig) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Our names and shapes only: the authors have no such stage."""
-    verdict = 2 * WIDTH, 3 if config.exchanges else 2
-    of_round = {"dials": (WIDTH, 5), "cues": (9, WIDTH), "conv": (3, 3, WIDTH, WIDTH), "verdict": verdict}
-    of_exchange = {"cues": (WIDTH + 8, 2 * WIDTH), "update": (2 * WIDTH, 1 + WIDTH)}
-    of_look = of_exchange | {"dials": (WIDTH, 3), "cues": (WIDTH + 6, 2 * WIDTH)}
-    kernels = {f"round{i}/{name}": shape for i in range(len(config.consensus)) for name, shape in of_round.items()}
-    kernels |= {f"exchange{i}/{name}": shape for i in config.exchanges for name, shape in of_exchange.items()}
-    kernels |= {f"look{i}/{name}": shape for i in config.exchanges for name, shape in of_look.items()}
-    for name, shape in (kernels | {"cues": (8, WIDTH)} if kernels else {}).items():
-        yield f"params/consensus/{name}/kernel", shape
-        yield f"params/consensus/{name}/bias", shape[-1:]
-
-
-def _polish(config: ModelConfig) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Likewise. Only its 3x3 convolutions have a bias."""
-    c, low, proposals = polish.WIDTH, polish.LOW_WIDTH, polish.PROPOSALS
-    matrices = {
-        "steps": (6 * proposals, c),
-        "context": (c, c),
-        "skip": (c, c),
-        "up": (low, c),
-        "answer": (c, 3 + proposals),
-    }
-    convs = {"first": (c, c), "down": (c, low), "low0": (low, low), "low1": (low, low), "last": (c, c)}
-    of_round = matrices | {name: (3, 3, *shape) for name, shape in convs.items()}
-    kernels = {f"round{i}/{name}": shape for i in range(config.polish) for name, shape in of_round.items()}
-    shared: dict[str, tuple[int, ...]] = {"cues": (2, c)}
-    for stride, inputs, width in ((2, 1, c // 2), (4, c // 2, c)):
-        shared[f"encoder/down{stride}"] = 3, 3, inputs, width
-        shared[f"encoder/conv{stride}"] = 3, 3, width, width
-        shared[f"encoder/planes{stride}"] = width, width // 2
-    for name, shape in (kernels | shared if kernels else {}).items():
-        yield f"params/polish/{name}/kernel", shape
-        if len(shape) == 4:
-            yield f"params/polish/{name}/bias", shape[-1:]

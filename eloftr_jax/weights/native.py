@@ -8,10 +8,10 @@ import safetensors
 import safetensors.numpy
 
 from eloftr_jax.errors import InputError, check_version
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.files import PathLike, local_file, read_bytes, write_bytes
 from eloftr_jax.io.locations import locate
 from eloftr_jax.io.settings import from_dict, to_dict
-from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, tensor_shapes, unflatten
 

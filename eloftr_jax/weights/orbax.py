@@ -8,10 +8,10 @@ from typing import Any
 import jax
 
 from eloftr_jax.errors import InputError, check_version
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.files import children, copy, read_text
 from eloftr_jax.io.locations import is_url
 from eloftr_jax.io.settings import from_dict
-from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.layout import zero_weights
 

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.model.config import ModelConfig
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import NORM_EPSILON
+from eloftr_jax.model.parts import SLOTS
 from eloftr_jax.weights.fusion import fuse_tensors
 from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, layout, unflatten
 
@@ -62,7 +63,7 @@ def to_reference(weights: Weights, source: str) -> Tensors:
 def check_expressible(config: ModelConfig, fields: tuple[str, ...], target: str, source: str) -> None:
     """Refuses weights that would load there but not work, as well as those that would not load."""
     always = ("contrast_norm", "aggregation", "unit_descriptors", "window_shift", "pixel_temperature")
-    for name in (*fields, *always, "fine_context", "consensus", "polish", "off_centre_subpixel", "ablation"):
+    for name in (*fields, *always, "fine_context", "consensus", "polish", "off_centre_subpixel", "ablation", *SLOTS):
         ours, theirs = getattr(config, name), getattr(ModelConfig(), name)
         if ours != theirs:
             raise InputError(f"{source}: model.{name} is {ours}, but {target} has it fixed at {theirs}")

@@ -22,10 +22,10 @@ from eloftr_jax import Matcher
 from eloftr_jax.data import shards
 from eloftr_jax.data.store import Store
 from eloftr_jax.evaluation.seeded import shifted_pair
-from eloftr_jax.inference.tiles import match_tiles
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.ops.geometry import transform
+from eloftr_jax.search.tiles import match_tiles
 from eloftr_jax.sfm.collect import Collection
 
 

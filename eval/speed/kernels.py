@@ -15,7 +15,7 @@ import skimage.data
 
 from eloftr_jax import functional, load_weights
 from eloftr_jax.data.config import SyntheticConfig
-from eloftr_jax.data.loader import stack
+from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.printing import format_table

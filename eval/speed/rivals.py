@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from eloftr_jax.evaluation.seeded import shifted_pair
+from eloftr_jax.heads import functional
 from eloftr_jax.io.images import Grey, to_bytes
 from eloftr_jax.matches import Matches, without_padding
-from eloftr_jax.model import functional
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.cpu import route

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 
 from eloftr_jax.data.config import SyntheticConfig
-from eloftr_jax.data.loader import stack
+from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
+from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
-from eloftr_jax.model.config import ModelConfig
 from eloftr_jax.ops.conv import conv
 from eloftr_jax.ops.cpu import route
 from eloftr_jax.training.losses import loss

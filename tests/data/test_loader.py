@@ -8,13 +8,13 @@ import skimage.data
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax.data.appearance import CHANGES, through_filter
 from eloftr_jax.data.config import DataConfig, SyntheticConfig
-from eloftr_jax.data.harder import harder
 from eloftr_jax.data.loader import host_batches, pair_stream
 from eloftr_jax.data.pair import padded_view
 from eloftr_jax.data.sources import Source, make_source
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.data.synthetic.appearance import CHANGES, through_filter
+from eloftr_jax.data.synthetic.harder import harder
 from eloftr_jax.ops.geometry import pose, turn
 from eloftr_jax.training.supervision import coarse_truth
 from tests.helpers import photometric_error

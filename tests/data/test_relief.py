@@ -7,11 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
-from eloftr_jax.data import landmarks
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import make_pair, padded_view
-from eloftr_jax.data.relief import render_relief, sunlit
-from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.data.synthetic import landmarks, synthetic_pair
+from eloftr_jax.data.synthetic.relief import render_relief, sunlit
 from eloftr_jax.ops.geometry import move, pose, turn, unproject
 from eloftr_jax.training.supervision import coarse_truth, warp
 from tests.helpers import photometric_error

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from eloftr_jax import functional, load_weights, save_weights
-from eloftr_jax.data.loader import stack
+from eloftr_jax.data.pair import stack
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.training.config import TrainConfig

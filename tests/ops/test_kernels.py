@@ -10,7 +10,8 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, conv, linear, neighbours, patches, pool, resize, scores, windows
+from eloftr_jax.heads.align import neighbours, patches
+from eloftr_jax.ops import attend, conv, linear, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
 from tests.helpers import ROOT, finish, start

@@ -7,7 +7,7 @@ import pytest
 from eloftr_jax import InputError
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.synthetic import synthetic_pair
-from eloftr_jax.model.candidates import Candidates
+from eloftr_jax.heads.dense.candidates import Candidates
 from eloftr_jax.weights.layout import flatten, tensor_shapes, unflatten
 from tests.helpers import SIZE, TINY, photo
 from train.consensus_examples import Example, read_example, write_example

@@ -6,7 +6,7 @@ import pytest
 from eloftr_jax import load_weights
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.synthetic import synthetic_pair
-from eloftr_jax.ops import flow
+from eloftr_jax.heads.dense import flow
 from tests.helpers import SIZE, photo
 from train import polish, stage
 from train.polish_examples import examples_of

@@ -9,7 +9,7 @@ import pytest
 import scipy.special
 
 from eloftr_jax import functional
-from eloftr_jax.data.loader import stack
+from eloftr_jax.data.pair import stack
 from eloftr_jax.ops.cpu import route
 from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
 from eloftr_jax.training.losses import _pick_loss

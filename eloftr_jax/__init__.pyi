@@ -1,0 +1,10 @@
+from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
+from .heads.config import ModelConfig as ModelConfig
+from .matcher import Matcher as Matcher
+from .matches import Matches as Matches
+from .model.functional import Weights as Weights
+from .weights.load import load_weights as load_weights
+from .weights.native import save_weights as save_weights
+
+__version__: str

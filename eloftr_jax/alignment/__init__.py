@@ -1,1 +1,0 @@
-"""Our own last stage, which has no weights and is not in the paper."""

@@ -1,0 +1,1 @@
+"""Our other ways from descriptors to matches, and the choice among them."""

@@ -1,0 +1,1 @@
+"""The paper's matches, checked and sharpened against the pixels. It has no weights."""

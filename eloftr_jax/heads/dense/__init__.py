@@ -1,0 +1,1 @@
+"""Every cell's best match, through two small learned stages: consensus and polish."""
