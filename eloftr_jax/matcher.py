@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from eloftr_jax.errors import InputError, require
+from eloftr_jax.heads.seam import Head
 from eloftr_jax.inference.devices import aligned
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
@@ -19,10 +20,11 @@ from eloftr_jax.inference.sky import on_sky
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.images import ImageLike, Reading, snapshot
 from eloftr_jax.io.prefetch import map_ahead
-from eloftr_jax.matches import Matches
+from eloftr_jax.matches import MAX_SIZE, Matches
 from eloftr_jax.model.config import PRECISIONS, Precision, Variant
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.search.search import Search
+from eloftr_jax.search.frames import unframed
+from eloftr_jax.search.search import searched
 from eloftr_jax.search.tiles import match_tiles
 from eloftr_jax.weights.fusion import fuse
 from eloftr_jax.weights.load import load_weights, without_stage
@@ -41,18 +43,21 @@ class Matcher:
         threshold: the least confidence to keep. The default comes with the weights.
         max_size: longer images are shrunk to this for the network. Points come back in the input's pixels.
         max_matches: keep only this many, the most confident.
-        precision: "bfloat16" and "tensorfloat32" are for speed on accelerators. Scores and coordinates stay float32.
+        precision: of the features. "auto" is "tensorfloat32" on a GPU and "float32" elsewhere; "bfloat16" is fastest.
         preset: settings that a checkpoint needs but does not hold: "matchanything".
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
         align: check and sharpen the network's matches against the pixels. None asks the weights.
         polish: False leaves out that stage, if the weights have it. Search then saves its last passes.
-        skip_sky: drop matches above the skyline, since clouds drift. None asks the weights.
-        search: when one pass finds little, look under turns, zooms and tilts. None asks the weights.
+        skip_sky: drop matches above the skyline, since clouds drift.
+        search: when one pass finds little, look under turns, zooms, tilts and mirrors; and give no matches for a pair
+            that seems unrelated. None asks the weights.
         tiles: match images that `max_size` shrinks again, at full resolution.
         batch_size: pairs at once on each device, in `match_many` and for tiles.
         band, page: which to take of a file that has several, from 0: one number, or one for each image.
         exif: turn photos upright, as a viewer shows them.
         cache_bytes: the memory in which `match_many` keeps images' features for later pairs.
+        head: turns descriptors into matches. None is the weights' own.
+        devices: those to run on. None is all of this host's, or the one that `jax.default_device` names.
     """
 
     def __init__(
@@ -61,9 +66,9 @@ class Matcher:
         *,
         variant: Variant = "full",
         threshold: float | None = None,
-        max_size: int = 1152,
+        max_size: int = MAX_SIZE,
         max_matches: int | None = None,
-        precision: Precision = "float32",
+        precision: Precision = "auto",
         preset: str | None = None,
         npe: int | None = None,
         align: bool | None = None,
@@ -76,9 +81,12 @@ class Matcher:
         page: Choice = None,
         exif: bool = True,
         cache_bytes: int = BUDGET,
+        head: Head | None = None,
+        devices: Sequence[jax.Device] | None = None,
     ) -> None:
         rules = {
             f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}": precision in PRECISIONS,
+            "devices must be of one kind": devices is None or len({device.platform for device in devices}) == 1,
             "batch_size must be positive": batch_size > 0,
             "threshold must be a number": threshold is None or not math.isnan(threshold),
             "max_size must be at least 64": max_size >= 64,
@@ -90,7 +98,7 @@ class Matcher:
         weights = weights if polish else without_stage(weights, "polish")
         variant = weights.config.effective(variant)
         changes: dict[str, Any] = {} if npe is None else {"position_size": npe or None}
-        changes |= {key: value for key, value in (("align", align), ("skip_sky", skip_sky)) if value is not None}
+        changes |= {} if align is None else {"align": align}
         config = dataclasses.replace(weights.config, **changes)
         self.threshold = config.default_threshold(variant) if threshold is None else float(threshold)
         if in_config := variant == "full" and not config.mutual:
@@ -100,15 +108,25 @@ class Matcher:
         self.search, self.tiles, self._cache_bytes = config.search if search is None else search, tiles, cache_bytes
         bands, pages = (x if isinstance(x, Sequence) else (x, x) for x in (band, page))
         self.readings = Reading(exif, bands[0], pages[0]), Reading(exif, bands[-1], pages[-1])
-        self.engine = Engine(self.weights, variant, None if in_config else self.threshold, precision, batch_size)
+        # A head that is named takes its own default.
+        least = None if in_config or (head and threshold is None) else self.threshold
+        self.engine = Engine(self.weights, variant, least, precision, batch_size, devices, head)
+        self.skip_sky = bool(skip_sky)
+        # How many matches it has dropped so far, and of how many.
+        self.on_sky = np.zeros(2, int)
+
+    @property
+    def settings(self) -> list[Any]:
+        """All that the matches depend on, besides the engine and the images."""
+        return [self.max_size, self.max_matches, self.search, self.tiles, self.skip_sky, self.readings]
 
     def match(
         self, image0: ImageLike, image1: ImageLike, mask0: ImageLike | None = None, mask1: ImageLike | None = None
     ) -> Matches:
         """Images are paths, PIL images or arrays (RGB if coloured). Masks have their size; nonzero means use."""
-        fitted0, fitted1 = self._fit((image0, image1, mask0, mask1))
-        cache = FeatureCache(self._cache_bytes if self.search else 0)
-        return self._finish(fitted0, fitted1, self.engine.match_one(fitted0.pixels, fitted1.pixels, cache), cache)
+        fitted = self._fit((image0, image1, mask0, mask1))
+        job: Job[Loaded] = Job((fitted[0].pixels, fitted[1].pixels), fitted)
+        return self._finish(*fitted, next(self._found([job], self._cache_bytes if self.search else 0))[1])
 
     def match_many(
         self,
@@ -141,10 +159,9 @@ class Matcher:
             return Job((fitted[0].pixels, fitted[1].pixels), fitted, returns=item[1])
 
         jobs = map_ahead(load, map(announce, pairs), ahead=self.engine.capacity + 1)
-        cache = FeatureCache(self._cache_bytes)
-        for index, (loaded, found) in enumerate(self.engine.match(jobs, cache)):
+        for index, (loaded, found) in enumerate(self._found(jobs, self._cache_bytes)):
             if not isinstance(loaded, InputError):
-                found = self._finish(*loaded, found, cache)
+                found = self._finish(*loaded, found)
             elif on_error is None:
                 raise loaded
             else:
@@ -154,18 +171,28 @@ class Matcher:
     def _fit(self, pair: Sequence[ImageLike]) -> tuple[Fitted, Fitted]:
         images, masks = pair[:2], (*pair[2:], None, None)
         fitted0, fitted1 = (fit(images[i], masks[i], i, self.max_size, self.readings[i]) for i in (0, 1))
-        return fitted0, fitted1
+        return unframed(fitted0, fitted1) if self.search else (fitted0, fitted1)
 
-    def _finish(self, fitted0: Fitted, fitted1: Fitted, found: Matches, cache: FeatureCache) -> Matches:
-        if self.search:
-            found = Search(self.engine, fitted0, fitted1, cache).improve(found)
+    def _found(self, jobs: Iterable[Job[Loaded]], cache_bytes: int) -> Iterator[tuple[Loaded, Matches]]:
+        """In the fitted pixels."""
+        first = self.engine.match(jobs, cache := FeatureCache(cache_bytes))
+        started = ((x, (None if isinstance(x, InputError) else x, found)) for x, found in first)
+        return searched(self.engine, started, cache) if self.search else first
+
+    def _finish(self, fitted0: Fitted, fitted1: Fitted, found: Matches) -> Matches:
         found = found.moved(fitted0.to_input, fitted1.to_input)
-        if self.tiles and (pixel := max(f.to_input[i, i] for f in (fitted0, fitted1) for i in (0, 1))) > 1.05:
-            found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, pixel)
-        if self.weights.config.skip_sky:
+        pixel0, pixel1 = (float(max(*np.diag(fitted.to_input))) for fitted in (fitted0, fitted1))
+        if self.tiles and len(found) and max(pixel0, pixel1) > 1.05:
+            found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, max(pixel0, pixel1))
+            pixel0 = pixel1 = 1.0
+        if fitted0.mask is not None or fitted1.mask is not None:
+            found = found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)]
+        if self.skip_sky:
             shrunk = found.moved(np.linalg.inv(fitted0.to_input), np.linalg.inv(fitted1.to_input))
-            found = found[~on_sky(shrunk, fitted0.pixels, fitted1.pixels)]
-        return found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)].best(self.max_matches)
+            dropped = on_sky(shrunk, fitted0.pixels, fitted1.pixels)
+            found, self.on_sky = found[~dropped], self.on_sky + np.array([dropped.sum(), len(found)])
+        found = found if self.max_matches is None else found.best(self.max_matches)
+        return dataclasses.replace(found, pixel=(pixel0, pixel1))
 
 
 def _identity(image: ImageLike) -> Hashable:

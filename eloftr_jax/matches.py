@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,8 +16,13 @@ from eloftr_jax.errors import InputError, check_version
 from eloftr_jax.io.files import PathLike, read_bytes, write_bytes
 from eloftr_jax.ops.geometry import Matrix3, Points, transform
 
+if TYPE_CHECKING:
+    from eloftr_jax.model.matching import PaddedMatches
+
 VERSION = 1
 FORMATS = ("npz", "csv", "json")
+# The long side that `Matcher` shrinks images to by default.
+MAX_SIZE = 1152
 _NPZ_COMMENT = b"eloftr-jax matches "
 
 
@@ -28,12 +33,20 @@ class Matches:
     keypoints0: Float[np.ndarray, "n 2"]
     keypoints1: Float[np.ndarray, "n 2"]
     confidence: Float[np.ndarray, " n"]
+    # Why there are none, if some were found and rejected.
+    reason: str = ""
+    # How many of each image's pixels one of the network's spans, if that is known.
+    pixel: tuple[float, float] | None = None
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"keypoints0": self.keypoints0, "keypoints1": self.keypoints1, "confidence": self.confidence}
 
     def __len__(self) -> int:
         return len(self.confidence)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Matches":
-        return Matches(self.keypoints0[rows], self.keypoints1[rows], self.confidence[rows])
+        return Matches(self.keypoints0[rows], self.keypoints1[rows], self.confidence[rows], self.reason, self.pixel)
 
     def best(self, count: int | None) -> "Matches":
         """The `count` most confident, in their present order."""
@@ -44,7 +57,7 @@ class Matches:
 
         A point is not valid, and is NaN, if no match is near it or if those around it disagree, as at a depth edge.
         """
-        from eloftr_jax.ops.transfer import network_pixel, transfer  # SciPy is slow to import.
+        from eloftr_jax.ops.transfer import transfer  # SciPy is slow to import.
 
         try:
             asked = np.asarray(points, float)
@@ -53,30 +66,28 @@ class Matches:
         if asked.size and (asked.ndim > 2 or asked.shape[-1:] != (2,)):
             raise InputError(f"points: expected shape (N, 2), not {asked.shape}")
         asked = asked.reshape(-1, 2)
-        finite, pixels = (
-            np.isfinite(asked).all(axis=1),
-            (network_pixel(self.keypoints0), network_pixel(self.keypoints1)),
-        )
+        finite, ends = np.isfinite(asked).all(axis=1), (self.keypoints0, self.keypoints1)
+        pixels = self.pixel or [max(float(x.max(initial=0)) / MAX_SIZE, 1) for x in ends]
         landed, valid = transfer(self.keypoints0, self.keypoints1, np.where(finite[:, None], asked, 0), *pixels)
         return np.where((valid & finite)[:, None], landed, np.nan).astype(np.float32), valid & finite
 
     def swapped(self) -> "Matches":
-        return Matches(self.keypoints1, self.keypoints0, self.confidence)
+        return Matches(self.keypoints1, self.keypoints0, self.confidence, self.reason, self.pixel and self.pixel[::-1])
 
     def moved(self, H0: Matrix3, H1: Matrix3) -> "Matches":
         """With each image's points taken through a homography."""
         points0, points1 = transform(H0, self.keypoints0), transform(H1, self.keypoints1)
-        return Matches(points0.astype(np.float32), points1.astype(np.float32), self.confidence)
+        return Matches(points0.astype(np.float32), points1.astype(np.float32), self.confidence, self.reason)
 
 
-def no_matches() -> Matches:
-    return Matches(np.zeros((0, 2), np.float32), np.zeros((0, 2), np.float32), np.zeros(0, np.float32))
+def no_matches(reason: str = "") -> Matches:
+    return Matches(np.zeros((0, 2), np.float32), np.zeros((0, 2), np.float32), np.zeros(0, np.float32), reason)
 
 
 def joined(parts: Sequence[Matches]) -> Matches:
-    return Matches(
-        *(np.concatenate(arrays) for arrays in zip(*(vars(m).values() for m in (no_matches(), *parts)), strict=True))
-    )
+    columns = zip(*(part.arrays.values() for part in (no_matches(), *parts)), strict=True)
+    points0, points1, confidence = map(np.concatenate, columns)
+    return Matches(points0, points1, confidence)
 
 
 def agreement(a: Matches, b: Matches, tolerance: float = 0.01) -> float:
@@ -92,8 +103,10 @@ def agreement(a: Matches, b: Matches, tolerance: float = 0.01) -> float:
 
 def without_padding(padded: Any, index: int) -> Matches:
     """Pair `index` of the model's `PaddedMatches`."""
-    everything = Matches(*(np.asarray(x)[index] for x in (padded.keypoints0, padded.keypoints1, padded.confidence)))
-    return everything[np.asarray(padded.valid)[index]]
+    rows = np.flatnonzero(np.asarray(padded.valid)[index])
+    arrays = padded.keypoints0, padded.keypoints1, padded.confidence
+    points0, points1, confidence = (np.asarray(x)[index].take(rows, axis=0) for x in arrays)
+    return Matches(points0, points1, confidence)
 
 
 def format_of(path: PathLike) -> str:
@@ -104,7 +117,7 @@ def format_of(path: PathLike) -> str:
 
 
 def save_matches(matches: Matches, path: PathLike, inliers: Bool[np.ndarray, " n"] | None = None) -> None:
-    arrays: dict[str, Any] = vars(matches) | ({} if inliers is None else {"inliers": inliers})
+    arrays: dict[str, Any] = matches.arrays | ({} if inliers is None else {"inliers": inliers})
     _save(arrays, "x0,y0,x1,y1,confidence" + ("" if inliers is None else ",inlier"), path)
 
 
@@ -137,3 +150,17 @@ def load_matches(path: PathLike) -> Matches:
         raise InputError(f"{path}: not a whole .npz of matches ({error})") from None
     check_version(version, VERSION, path)
     return matches
+
+
+def with_padding(found: Sequence[Matches], slots: int | None = None) -> "PaddedMatches":
+    """A batch, as `eloftr_jax.geometry` takes it. By default the slots are a power of two, so that few shapes occur."""
+    from eloftr_jax.model.matching import PaddedMatches
+
+    counts = np.array([len(matches) for matches in found])
+    slots = slots or max(256, 2 ** int(counts.max() - 1).bit_length())
+    columns = zip(*(matches.arrays.values() for matches in found), strict=True)
+    arrays: list[Any] = [
+        np.stack([np.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in column]).astype(np.float32)
+        for column in columns
+    ]
+    return PaddedMatches(*arrays, valid=np.arange(slots) < counts[:, None])  # type: ignore[misc, arg-type]

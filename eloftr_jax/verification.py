@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from eloftr_jax.matches import Matches
-from eloftr_jax.ops.geometry import Matrix3
+from eloftr_jax.ops.geometry import MIRROR, Matrix3
 
 Geometry = Literal["homography", "fundamental"]
 
@@ -17,6 +17,17 @@ def verify(
     matches: Matches, geometry: Geometry, threshold: float = 3.0, *, tries: int = 10000
 ) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
     """The matrix from image 0 to image 1, or None if none was found, and its inliers. `threshold` is in pixels."""
+    found = _fit(matches, geometry, threshold, tries)
+    if geometry == "homography" and 2 * found[1].sum() < len(matches):  # MAGSAC never proposes a mirror.
+        H, inliers = _fit(matches.moved(np.eye(3), MIRROR), geometry, threshold, tries)
+        if H is not None and inliers.sum() > found[1].sum():
+            return MIRROR @ H, inliers
+    return found
+
+
+def _fit(
+    matches: Matches, geometry: Geometry, threshold: float, tries: int
+) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
     points = matches.keypoints0, matches.keypoints1
     matrix = inliers = None
     with contextlib.suppress(cv2.error):  # Raised for too few points, or degenerate ones.

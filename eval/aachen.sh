@@ -10,6 +10,6 @@ images=$2/images_upright
 mkdir -p runs
 awk 1 "$2"/queries/*_queries_with_intrinsics.txt > runs/aachen-queries.txt
 eloftr reconstruct "$images" --weights "$1" --poses "$2/3D-models/aachen_v_1_1" --neighbours 20 --max-keypoints 8192 \
-  --no-search -o runs/aachen-map "${@:4}"
+  --no-search --no-skip-sky -o runs/aachen-map "${@:4}"
 eloftr localize --weights "$1" --model runs/aachen-map --images "$images" --queries runs/aachen-queries.txt \
-  --pairs "$3" --max-error 12 --no-search -o runs/aachen.txt "${@:4}"
+  --pairs "$3" --max-error 12 --no-search --no-skip-sky -o runs/aachen.txt "${@:4}"

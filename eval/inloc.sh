@@ -8,4 +8,4 @@ mkdir -p runs
 awk 'NF { print $1 }' "$3" | sort -u > runs/inloc-queries.txt
 # The queries come from an iPhone 7: 4032 pixels wide, with a 28 mm equivalent lens.
 eloftr localize --weights "$1" --rgbd "$2" --queries runs/inloc-queries.txt --pairs "$3" --focal 3136 \
-  --max-error 12 --no-search -o runs/inloc.txt "${@:4}"
+  --max-error 12 --no-search --no-skip-sky -o runs/inloc.txt "${@:4}"

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", type=size, default=(640, 480), metavar="WxH", help="(default: 640x480)")
     parser.add_argument("--batch", type=int, default=1, metavar="N")
     parser.add_argument("--variant", choices=["full", "opt"], default="full")
-    parser.add_argument("--precision", choices=PRECISIONS, default="float32")
+    parser.add_argument("--precision", choices=PRECISIONS, default="auto")
     parser.add_argument("--backend", choices=["cpu", "gpu", "tpu"], help="(default: JAX's choice)")
     parser.add_argument("--repeats", type=int, default=5, metavar="N", help="timed runs, of which the median counts")
     parser.add_argument(

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.truth}: has no pose for any query")
 
     folder = args.output.with_name(f"{args.output.name}.pairs")
-    localiser = localize.Localiser(queries, views, make_matcher(args), folder, args.neighbours)
+    localiser = localize.Localiser(queries, views, make_matcher(args, rigid=True), folder, args.neighbours)
     if not hosts.leave():
         return
     poses = localiser.poses(args.max_error)

@@ -146,9 +146,12 @@ def _finish(
 
     inliers = verify(found, args.verify, args.verify_threshold)[1] if args.verify else None
     summary = f"{len(found)} matches" + ("" if inliers is None else f", {inliers.sum()} {args.verify} inliers")
+    summary += f": {found.reason}" if found.reason else ""
     if output:
         save_matches(found, output, inliers)
     if plot:
         image0, image1 = map(load_colour, images, matcher.readings)
-        save_picture(draw_matches(image0, image1, found.keypoints0, found.keypoints1, inliers, summary), plot)
+        save_picture(
+            draw_matches(image0, image1, found.keypoints0, found.keypoints1, inliers, summary.partition(":")[0]), plot
+        )
     return summary

@@ -2,21 +2,22 @@
 
 import argparse
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from eloftr_jax.matcher import Matcher
 
 
-PRECISIONS = ("float32", "tensorfloat32", "bfloat16")
+PRECISIONS = ("auto", "float32", "tensorfloat32", "bfloat16")
 
 
 def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("model")
     group.add_argument("--weights", help="a checkpoint, run folder or hub id (default: the bundled weights)")
+    add_import_option(group)
     group.add_argument("--preset", choices=["matchanything"], help="settings that the checkpoint does not hold")
     group.add_argument("--variant", choices=["full", "opt"], default="full", help="opt skips the dual softmax")
-    group.add_argument("--precision", choices=PRECISIONS, default="float32")
+    group.add_argument("--precision", choices=PRECISIONS, default="auto", help="auto is TF32 on a GPU, else float32")
     group.add_argument("--threshold", type=float, help="the least confidence to keep (default: the weights' own)")
     add_align_option(group)
     return group
@@ -28,7 +29,7 @@ def add_align_option(parser: argparse._ActionsContainer) -> None:
 
 
 def add_sky_option(parser: argparse._ActionsContainer) -> None:
-    text = "drop matches above the skyline, since clouds drift (default: as the weights say)"
+    text = "drop matches above the skyline (default: only in reconstruct and localize, if the weights say so)"
     parser.add_argument("--skip-sky", action=argparse.BooleanOptionalAction, help=text)
 
 
@@ -55,12 +56,20 @@ def add_engine_options(group: argparse._ActionsContainer) -> None:
     group.add_argument("--batch-size", type=int, default=1, metavar="N", help="pairs on each device (default: 1)")
 
 
-def make_matcher(args: argparse.Namespace, **extra: Any) -> "Matcher":
+def make_matcher(args: argparse.Namespace, rigid: bool = False) -> "Matcher":
+    """A `rigid` scene is one in which drifting clouds would mislead."""
     from eloftr_jax.matcher import Matcher
 
     names = ("preset", "variant", "precision", "threshold", "max_size", "max_matches", "npe", "align", "search")
-    extra |= {name: getattr(args, name) for name in ("skip_sky", "tiles", "band", "page", "batch_size")}
-    return Matcher(args.weights, **{name: getattr(args, name) for name in names}, polish=not args.no_polish, **extra)
+    options = {name: getattr(args, name) for name in (*names, "tiles", "band", "page", "batch_size")}
+    matcher = Matcher(args.weights, **options, polish=not args.no_polish)
+    matcher.skip_sky = rigid and matcher.weights.config.skip_sky if args.skip_sky is None else args.skip_sky
+    return matcher
+
+
+def add_import_option(parser: argparse._ActionsContainer) -> None:
+    text = "a module of yours that holds a class which the weights or the config name"
+    parser.add_argument("--import", dest="imports", action="append", default=[], metavar="MODULE", help=text)
 
 
 def add_host_options(parser: argparse.ArgumentParser) -> None:

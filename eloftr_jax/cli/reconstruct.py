@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     pairs = read_pairs(args.pairs) if args.pairs else None
     names = "intrinsics", "truth", "single_camera", "max_keypoints", "neighbours", "sequential", "poses"
     options = {name: getattr(args, name) for name in names}
-    report = reconstruct(args.images, args.output, make_matcher(args), pairs, **options)
+    report = reconstruct(args.images, args.output, make_matcher(args, rigid=True), pairs, **options)
     if report is None:
         return
     print(f"Registered {report['registered']} of {report['images']} photos")

@@ -18,7 +18,7 @@ from eloftr_jax.evaluation.report import plot_recall
 from eloftr_jax.evaluation.scoring import Score, score_pair
 from eloftr_jax.evaluation.tasks import EvalPair
 from eloftr_jax.inference import hosts
-from eloftr_jax.inference.store import weights_digest
+from eloftr_jax.inference.digests import weights_digest
 from eloftr_jax.io.drawing import draw_matches, save_picture
 from eloftr_jax.io.files import require_files
 from eloftr_jax.io.locations import locate
@@ -39,7 +39,7 @@ def evaluate(
     output: Path,
     *,
     variant: Variant = "full",
-    precision: Precision = "float32",
+    precision: Precision = "auto",
     threshold: float | None = None,
     batch_size: int = 1,
 ) -> dict[str, Any]:

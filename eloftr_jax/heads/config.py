@@ -41,7 +41,7 @@ class ModelConfig(NetworkConfig):
 
     # `reconstruct` and `localize` drop the matches that lie above the skyline, since clouds drift.
     skip_sky: bool = False
-    # `Matcher` looks further, under turns, tilts and zooms, when one pass finds little.
+    # `Matcher` looks further, under turns, tilts and zooms, when one pass finds little, and judges the result.
     search: bool = False
 
     def __post_init__(self) -> None:

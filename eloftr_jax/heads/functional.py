@@ -50,7 +50,7 @@ def match_encoded(
     *,
     variant: Variant = "full",
     threshold: Threshold = None,
-    precision: Precision = "float32",
+    precision: Precision = "auto",
     head: Head | None = None,
     compact: bool = True,
 ) -> PaddedMatches:
@@ -73,7 +73,7 @@ def match(
     *,
     variant: Variant = "full",
     threshold: Threshold = None,
-    precision: Precision = "float32",
+    precision: Precision = "auto",
     head: Head | None = None,
     compact: bool = True,
 ) -> PaddedMatches:
@@ -95,7 +95,7 @@ class Matching(nn.Module):
 
     config: ModelConfig = ModelConfig()
     variant: Variant = "full"
-    precision: Precision = "float32"
+    precision: Precision = "auto"
     head: Head | None = None
     compact: bool = True
 

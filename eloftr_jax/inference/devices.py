@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eloftr_jax.inference import programs
-from eloftr_jax.ops import compiler
+from eloftr_jax.ops import compiler, target
 
 
 class Team(NamedTuple):
@@ -50,9 +50,10 @@ class Team(NamedTuple):
 
     def run(self, function: Callable[..., Any], shared: programs.Argument, batch: Any, **static: Hashable) -> Any:
         """Starts `function(shared, batch, **static)` and returns at once."""
-        if len(self.devices) == 1:
-            return programs.call(function, shared, batch, **static)
-        return _spread(function, self.sharding().mesh, tuple(static.items()))(shared.tree, batch)
+        with target.compiling_for(self.devices[0].platform):
+            if len(self.devices) == 1:
+                return programs.call(function, self.devices[0], shared, batch, **static)
+            return _spread(function, self.sharding().mesh, tuple(static.items()))(shared.tree, batch)
 
 
 def aligned(x: Any) -> np.ndarray:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.heads.functional import default_head, match_encoded
 from eloftr_jax.heads.seam import Head
 from eloftr_jax.inference.buckets import Bucket, Buckets, Shape
@@ -22,6 +21,8 @@ from eloftr_jax.model.config import CELL, SIZE_STEP, Precision, Variant
 from eloftr_jax.model.features import Pyramid
 from eloftr_jax.model.functional import Weights, encode
 from eloftr_jax.model.matching import PaddedMatches
+from eloftr_jax.ops import target
+from eloftr_jax.ops.precision import resolved
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ class Job(NamedTuple, Generic[T]):
     bucket: Bucket | None = None
     # Whether each image will come up again, if known.
     returns: tuple[bool | None, bool | None] = (None, None)
-    head: Head | None = None  # None is the weights' own
+    head: Head | None = None  # None is the engine's
 
 
 class _Kind(NamedTuple):
@@ -55,14 +56,23 @@ class _Placed(NamedTuple):
 
 
 class Engine:
-    """`batch_size` is for each device. Images have sides in steps of 8."""
+    """`batch_size` is for each device. Images have sides in steps of 8. `head` serves the jobs that name none."""
 
     def __init__(
-        self, weights: Weights, variant: Variant, threshold: float | None, precision: Precision, batch_size: int = 1
+        self,
+        weights: Weights,
+        variant: Variant,
+        threshold: float | None,
+        precision: Precision,
+        batch_size: int = 1,
+        devices: Sequence[Any] | None = None,
+        head: Head | None = None,
     ) -> None:
-        self._model = weights, None if threshold is None else np.float32(threshold)
-        self.variant, self._precision = variant, precision
-        self._everyone = Team(tuple(jax.local_devices()), batch_size)
+        self._everyone = Team(tuple(devices or target.default_devices()), batch_size)
+        with target.compiling_for(self.platform):
+            self.precision: Precision = resolved(precision)
+        self.weights, self.variant, self.head = weights, variant, head or default_head(weights.config, variant)
+        self.threshold = threshold
         self._placed: dict[tuple[Any, ...], _Placed] = {}
         self._buckets = Buckets()
 
@@ -71,8 +81,8 @@ class Engine:
         return self._everyone.size
 
     @property
-    def config(self) -> ModelConfig:
-        return self._model[0].config
+    def platform(self) -> str:
+        return self._everyone.devices[0].platform
 
     def match(self, jobs: Iterable[Job[T]], cache: FeatureCache) -> Iterator[tuple[T, Matches]]:
         """The next batch runs while the last is read back."""
@@ -103,15 +113,12 @@ class Engine:
 
         for index, job in enumerate(itertools.chain(_drained(first), stream)):
             # In two blank images, cells would match by their distance from the border alone.
-            if job.images is None or min(map(np.ptp, job.images)) < 1e-5:
+            if job.images is None or any(map(is_blank, job.images)):
                 done[index] = job.tag, no_matches()
             else:
                 waiting.setdefault(self._kind(job), {})[index] = job
             yield from advance(index, keep_flying=1)
         yield from advance(np.inf, keep_flying=0)
-
-    def match_one(self, image0: Grey, image1: Grey, cache: FeatureCache, head: Head | None = None) -> Matches:
-        return next(self.match([Job((image0, image1), None, head=head)], cache))[1]
 
     def coarse_features(self, images: Iterable[Grey], shape: Shape) -> Iterator[Float[np.ndarray, "h w c"]]:
         """The backbone's last map of each image, without padding."""
@@ -119,23 +126,22 @@ class Engine:
         while part := list(itertools.islice(stream, team.size)):
             batch = team.join([_padded(image, shape, True) for image in part])
             maps = np.asarray(
-                team.run(_encode, self._on(team).weights, batch, precision=self._precision)["coarse"], np.float32
+                team.run(_encode, self._on(team).weights, batch, precision=self.precision)["coarse"], np.float32
             )
             yield from (x[: len(image) // CELL, : image.shape[1] // CELL] for x, image in zip(maps, part, strict=False))
 
     def _on(self, team: Team) -> _Placed:
         if team.devices not in self._placed:
-            model = jax.device_put(self._model, team.sharding())
-            self._placed[team.devices] = _Placed(Argument(model[0]), Argument(model))
+            least = None if self.threshold is None else np.float32(self.threshold)
+            model, ours = jax.device_put((self.weights, least), team.sharding()), not self.weights.config.has_own_parts
+            self._placed[team.devices] = _Placed(Argument(model[0], ours), Argument(model, ours))
         return self._placed[team.devices]
 
     def _kind(self, job: Job[T]) -> _Kind:
         shape0, shape1 = (image.shape for image in job.images or ())
-        bucket = job.bucket or self._buckets.of(shape0, shape1) or (shape0, shape1)
+        bucket = job.bucket or self._buckets.of(shape0, shape1)
         whole0, whole1 = (tuple(-(-side // SIZE_STEP) * SIZE_STEP for side in shape) for shape in bucket)
-        return _Kind(
-            (whole0, whole1), (whole0, whole1) != (shape0, shape1), job.head or default_head(self.config, self.variant)
-        )
+        return _Kind((whole0, whole1), (whole0, whole1) != (shape0, shape1), job.head or self.head)
 
     def _start(self, jobs: Sequence[Job[T]], kind: _Kind, team: Team, cache: FeatureCache) -> Any:
         weights, model = self._on(team)
@@ -148,7 +154,7 @@ class Engine:
             }
             for part in (list(new)[i : i + team.size] for i in range(0, len(new), team.size)):
                 batch = team.join([_padded(new[key], shape, kind.padded) for key in part])
-                encoded = Pyramid(**team.run(_encode, weights, batch, precision=self._precision))
+                encoded = Pyramid(**team.run(_encode, weights, batch, precision=self.precision))
                 pyramids.update(zip(part, team.split(encoded), strict=False))
         for key, returns in zip(keys, (returns for job in jobs for returns in job.returns), strict=True):
             cache.note(key, pyramids[key], returns)
@@ -159,8 +165,13 @@ class Engine:
             for key, (image, _) in zip(keys, images, strict=True)
         ]
         batch = team.join(list(zip(sized[::2], sized[1::2], strict=True)))
-        found = team.run(_match, model, batch, variant=self.variant, precision=self._precision, head=kind.head)
+        found = team.run(_match, model, batch, variant=self.variant, precision=self.precision, head=kind.head)
         return jax.copy_to_host_async(found)
+
+
+def is_blank(image: Grey) -> bool:
+    """A few pixels settle it for nearly every image."""
+    return all(np.ptp(pixels) < 1e-5 for pixels in (image[::16, ::16], image))
 
 
 def _drained(items: list[T]) -> Iterator[T]:

@@ -1,12 +1,13 @@
 """Keeps images' backbone features for as long as they are likely to be wanted again."""
 
-import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
 import jax
+import numpy as np
+import xxhash
 
 from eloftr_jax.io.images import Grey
 from eloftr_jax.model.features import Pyramid
@@ -23,8 +24,8 @@ class _Visit:
     patience: float
 
 
-def fingerprint(image: Grey) -> Hashable:
-    return image.shape, hashlib.sha256(image.data).digest()
+def fingerprint(image: Grey) -> tuple[tuple[int, ...], bytes]:
+    return image.shape, xxhash.xxh3_128_digest(np.ascontiguousarray(image).data)
 
 
 class FeatureCache:

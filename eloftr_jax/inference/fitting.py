@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from eloftr_jax.io.images import Grey, ImageLike, Reading, load, resize
+from eloftr_jax.io.levels import Mask, filled
 from eloftr_jax.model.config import SIZE_STEP
-from eloftr_jax.ops.geometry import Matrix3, Points, resize_matrix
+from eloftr_jax.ops.geometry import MIRROR, Matrix3, Points, resize_matrix, transform, translation
 
 # A strip keeps at least this many pixels across, or the border would leave no cell to match.
 _NARROWEST = 64
@@ -36,6 +37,26 @@ class Fitted(NamedTuple):
             to_input = to_input @ np.array([[0, -1, pixels.shape[1] - 1], [1, 0, 0], [0, 0, 1]])
             pixels = np.rot90(pixels)
         return Fitted(np.ascontiguousarray(pixels), to_input, self.mask)
+
+    def mirrored(self) -> "Fitted":
+        to_input = self.to_input @ translation(self.pixels.shape[1] - 1, 0) @ MIRROR
+        return Fitted(np.ascontiguousarray(self.pixels[:, ::-1]), to_input, self.mask)
+
+    def blanked(self) -> "Fitted":
+        """With what the mask leaves out filled in smoothly, so that it shows nothing."""
+        if (mask := self.mask) is None or mask.all() or not mask.any():
+            return self
+        use = resize(mask.astype(np.float32), self.pixels.shape[::-1]) > 0.999
+        pixels = filled(self.pixels, use) if use.any() else self.pixels
+        return self._replace(pixels=pixels, reload=self.reload and (lambda: filled(self.detail()[0], mask)))
+
+    def without(self, unused: Mask) -> "Fitted":
+        """As if these of `pixels` held no data."""
+        if not unused.any():
+            return self
+        shape = np.rint(transform(self.to_input, np.array([self.pixels.shape[::-1]]) - 0.5)[0] + 0.5).astype(int)
+        valid = resize(unused.astype(np.float32), (shape[0], shape[1])) < 0.5
+        return self._replace(mask=valid).blanked()._replace(mask=_usable(valid, self.mask, self.to_input))
 
     def allows(self, points: Points) -> Bool[np.ndarray, " n"]:
         """`points` are in the input's pixels. One that lies between pixels needs all of them."""
@@ -67,10 +88,13 @@ def fit(image: ImageLike, mask: ImageLike | None, which: int, max_size: int, rea
     read = partial(load, image, mask, f"image{which}", reading, f"mask{which}")
     grey, use, valid = read()
     fitted = fit_pixels(grey, max_size)
-    if valid is not None:
-        # Lone missing pixels are filled in well enough. Larger holes have an edge.
-        holes = cv2.morphologyEx((~valid).view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
-        side = 2 * round(_CLEARANCE * max(fitted.to_input[0, 0], 1)) + 1
-        valid = valid & (cv2.dilate(holes, np.ones((side, side), np.uint8)) == 0)
-        use = valid if use is None else use & valid
+    use = use if valid is None else _usable(valid, use, fitted.to_input)
     return fitted._replace(mask=use, reload=(lambda: read().grey) if grey.shape != fitted.pixels.shape else None)
+
+
+def _usable(valid: Mask, use: Mask | None, to_input: Matrix3) -> Mask:
+    # Lone missing pixels are filled in well enough. Larger holes have an edge.
+    holes = cv2.morphologyEx((~valid).view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+    side = 2 * round(_CLEARANCE * max(to_input[0, 0], 1)) + 1
+    valid = valid & (cv2.dilate(holes, np.ones((side, side), np.uint8)) == 0)
+    return valid if use is None else use & valid

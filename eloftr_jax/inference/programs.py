@@ -9,10 +9,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import flax
 import jax
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.inference.digests import code_digest, is_ours
 from eloftr_jax.io.files import read_bytes, write_bytes
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.cpu import library, route
@@ -24,30 +24,35 @@ class _Signature(NamedTuple):
     structure: Any
     # Plain tuples, which compare faster than JAX's own types.
     kinds: tuple[tuple[tuple[int, ...], Any], ...]
+    ours: bool
 
 
 class Argument:
     """A pytree, taken apart once: the weights have too many leaves to do so for every small image."""
 
-    def __init__(self, tree: Any) -> None:
+    def __init__(self, tree: Any, ours: bool = True) -> None:
+        """It is `ours` unless it brings a user's code with it, whose edits we could not see."""
         self.tree = tree
         self.leaves, structure = jax.tree.flatten(tree)
-        self.signature = _Signature(structure, tuple((t.shape, t.dtype) for t in map(jax.typeof, self.leaves)))
+        self.signature = _Signature(structure, tuple((t.shape, t.dtype) for t in map(jax.typeof, self.leaves)), ours)
 
 
-def call(function: Callable[..., Any], *args: Any, **static: Hashable) -> Any:
+def call(function: Callable[..., Any], device: Any, *args: Any, **static: Hashable) -> Any:
     """`function` takes pytrees and `static` keywords, and returns arrays in plain tuples, lists or dicts.
 
     An `Argument` stands for its pytree.
     """
     given = [x if isinstance(x, Argument) else Argument(x) for x in args]
-    program = _program(function, tuple(x.signature for x in given), tuple(static.items()))
+    program = _program(function, device, tuple(x.signature for x in given), tuple(static.items()))
     return program(*(leaf for x in given for leaf in x.leaves))
 
 
 @cache
 def _program(
-    function: Callable[..., Any], signatures: tuple[_Signature, ...], static: tuple[tuple[str, Hashable], ...]
+    function: Callable[..., Any],
+    device: Any,
+    signatures: tuple[_Signature, ...],
+    static: tuple[tuple[str, Hashable], ...],
 ) -> Callable[..., Any]:
     structure = jax.tree_util.treedef_tuple(x.structure for x in signatures)
     types = [jax.ShapeDtypeStruct(*kind) for x in signatures for kind in x.kinds]
@@ -56,16 +61,18 @@ def _program(
         return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
     def jit(program: Callable[..., Any]) -> Callable[..., Any]:
-        compiled = jax.jit(program, compiler_options=compiler.options()).lower(*types).compile()
+        place = jax.sharding.make_single_device_sharding(device)
+        compiled = jax.jit(program, in_shardings=place, compiler_options=compiler.options()).lower(*types).compile()
         _return_freed_memory()
         return compiled
 
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if not folder or "://" in folder or jax.default_backend() != "cpu":
+    ours = all(x.ours for x in signatures) and all(is_ours(value) for _, value in static if callable(value))
+    if not folder or "://" in folder or jax.default_backend() != "cpu" or not ours:
         return jit(flat)
 
-    versions = VERSION, jax.__version__, flax.__version__, jax.config.values["jax_enable_x64"], _source_digest()
-    key = repr((versions, library.build(), function.__qualname__, structure, types, static))
+    named = [(name, getattr(value, "__qualname__", value)) for name, value in static]
+    key = repr((VERSION, code_digest(), library.build(), function.__qualname__, structure, types, named))
     path = Path(folder) / f"eloftr-{hashlib.sha256(key.encode()).hexdigest()}.traced"
     traced = _read(path)
     if traced is None:
@@ -90,11 +97,3 @@ def _read(path: Path) -> bytes | None:
     except InputError:
         return None
     return data[32:] if hashlib.sha256(data[32:]).digest() == data[:32] else None
-
-
-@cache
-def _source_digest() -> str:
-    """An edit to the model must not find the old programs."""
-    package = Path(__file__).parents[1]
-    paths = sorted(package.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()

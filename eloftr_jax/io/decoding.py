@@ -141,7 +141,7 @@ def _decode_deep(data: bytes) -> Pixels:
 
 
 def _from_pil(image: Image.Image) -> Pixels:
-    if image.mode in ("P", "PA"):
+    if image.mode in ("P", "PA") or (image.mode in ("L", "RGB") and "transparency" in image.info):
         image = image.convert("RGBA")
     elif image.mode not in ("1", "L", "LA", "RGB", "RGBA", "F") and not image.mode.startswith("I"):
         image = image.convert("RGB")

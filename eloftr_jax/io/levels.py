@@ -19,6 +19,8 @@ _WIDE = 0.25
 # Floats in [0, 1] are too, unless they span less than this, which the network could not see.
 _FAINT = 0.02
 _SAMPLE = 1_000_000
+# In pixels: anything thinner is a stroke.
+_STROKE = 9
 # Bands that follow their mean this closely show one picture.
 _ALIKE = 0.5
 
@@ -30,16 +32,33 @@ def to_bytes(image: Float[np.ndarray, "*n"]) -> UInt8[np.ndarray, "*n"]:
 def to_grey(raster: Raster, band: int | None = None, use: Mask | None = None) -> tuple[Grey, Mask | None]:
     """Also the pixels that hold data, unless all do. The others are filled in smoothly. `use` bounds the range."""
     count = raster.pixels.shape[2]
+    alpha = raster.pixels[..., -1] if count in (2, 4) and not raster.bands and band != count - 1 else None
+    alpha = None if alpha is None or alpha.min() == alpha.max() != 0 else alpha
+    if alpha is not None:
+        use = (alpha != 0) if use is None else use & (alpha != 0)
     if band is not None and count > 1:
         if not 0 <= band < count:
             raise InputError(f"{raster.name}: has bands 0 to {count - 1}, and no band {band}")
         raster = raster._replace(pixels=raster.pixels[..., band, None], bands=False)
     grey, valid = _mean_of_bands(raster, use) if raster.bands else _plain(raster, use)
+    if alpha is not None and _is_drawing(grey, alpha != 0):
+        opacity, ground = (alpha / alpha.max()).astype(np.float32), float(grey[alpha != 0].mean() < 0.5)
+        grey = opacity * grey + (1 - opacity) * ground
+    elif alpha is not None:
+        valid = (alpha != 0) if valid is None else valid & (alpha != 0)
     if valid is None or valid.all():
         return grey, None
     if not valid.any():
-        raise InputError(f"{raster.name}: no pixel holds data: all are NaN, infinite or marked as missing")
-    return _filled(grey, valid), valid
+        raise InputError(f"{raster.name}: no pixel holds data: all are NaN, infinite, transparent or marked as missing")
+    return filled(grey, valid), valid
+
+
+def _is_drawing(grey: Grey, opaque: Mask) -> bool:
+    """Whether alpha holds the picture: what shows is of one colour, or mostly strokes."""
+    if not opaque.any():
+        return False
+    solid = cv2.erode(opaque.view(np.uint8), np.ones((_STROKE, _STROKE), np.uint8))
+    return bool(grey[opaque].std() < _FAINT / 2 or 4 * solid.sum() < opaque.sum())
 
 
 def to_unit(pixels: Pixels, no_data: float | None = None, use: Mask | None = None) -> tuple[Pixels, Mask | None]:
@@ -141,7 +160,7 @@ def _mean_of_bands(raster: Raster, use: Mask | None) -> tuple[Grey, Mask | None]
     return total / len(samples), valid
 
 
-def _filled(grey: Grey, valid: Mask) -> Grey:
+def filled(grey: Grey, valid: Mask) -> Grey:
     """Holes take their surroundings' mean, from ever smaller copies, so that they have no edge to match."""
     if valid.all():
         return grey
@@ -149,5 +168,5 @@ def _filled(grey: Grey, valid: Mask) -> Grey:
     total, weight = (
         cv2.resize(x.astype(np.float32), half, interpolation=cv2.INTER_AREA) for x in (grey * valid, valid)
     )
-    smaller = _filled(total / np.maximum(weight, 1e-6), weight > 1e-6)
+    smaller = filled(total / np.maximum(weight, 1e-6), weight > 1e-6)
     return np.where(valid, grey, np.clip(cv2.resize(smaller, grey.shape[::-1]), 0, 1))

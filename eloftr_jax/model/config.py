@@ -11,7 +11,7 @@ from eloftr_jax.ops.padding import CELL as CELL
 SIZE_STEP = 32
 
 Variant = Literal["full", "opt"]
-Precision = Literal["float32", "tensorfloat32", "bfloat16"]
+Precision = Literal["auto", "float32", "tensorfloat32", "bfloat16"]
 PRECISIONS = get_args(Precision)
 
 
@@ -131,9 +131,9 @@ class Mode:
 
     # Normalise with the batch's statistics, and update the running ones.
     train: bool = False
-    # The type of feature maps; TF32 rounds only the operands of their products.
+    # The type of feature maps; TF32 rounds only the operands of their products. "auto" is TF32 on a GPU.
     # Weights, statistics, scores and coordinates stay float32.
-    precision: Precision = "float32"
+    precision: Precision = "auto"
     # The mapped axis over which batch statistics are summed.
     axis_name: str | None = None
     # Recompute activations in the backward pass instead of keeping them.

@@ -27,7 +27,7 @@ class Weights(Generic[Config]):
 
 @partial(jax.jit, static_argnames="precision")
 def encode(
-    weights: Weights, image: Float[Array, "b h w"], size: Extent = None, *, precision: Precision = "float32"
+    weights: Weights, image: Float[Array, "b h w"], size: Extent = None, *, precision: Precision = "auto"
 ) -> Pyramid:
     """The backbone's maps. `image` is grey in [0, 1]; `size` is the (height, width) that is not padding.
 
@@ -38,7 +38,7 @@ def encode(
 
 @partial(jax.jit, static_argnames="precision")
 def describe(
-    weights: Weights, pyramid0: Pyramid, pyramid1: Pyramid, *, precision: Precision = "float32"
+    weights: Weights, pyramid0: Pyramid, pyramid1: Pyramid, *, precision: Precision = "auto"
 ) -> tuple[Descriptors, Descriptors]:
     """The coarse and fine descriptors of two encoded images, in the type of their encoding. Only TF32 needs naming."""
     return _apply("describe", weights, (pyramid0, pyramid1), precision)

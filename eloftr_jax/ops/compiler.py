@@ -2,19 +2,18 @@
 
 from typing import Any
 
-import jax
-
+from eloftr_jax.ops import target
 from eloftr_jax.ops.cpu import route
 
 
 def options() -> dict[str, Any]:
     """For an outermost `jax.jit`. The default CPU schedule starts all that it can at once, in twice the memory."""
-    return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if jax.default_backend() == "cpu" else {}
+    return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if target.platform() == "cpu" else {}
 
 
 def hasty() -> dict[str, Any]:
     """For an outermost `jax.jit` that runs once: on a CPU, quicker to compile and slower to run."""
-    return {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
+    return {"xla_backend_optimization_level": 0} if target.platform() == "cpu" else {}
 
 
 def wants_loops() -> bool:

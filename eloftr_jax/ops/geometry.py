@@ -7,6 +7,8 @@ Matrix3 = Float[np.ndarray, "3 3"]
 Pose = Float[np.ndarray, "4 4"]
 Points = Float[np.ndarray, "n 2"]
 
+MIRROR = np.diag([-1.0, 1, 1])
+
 
 def resize_matrix(old: tuple[int, int], new: tuple[int, int]) -> Matrix3:
     """Takes an image's pixels to those of its resized copy. Edges meet edges, hence the half pixel."""

@@ -1,7 +1,7 @@
 """The one place that decides precision.
 
 TPUs and recent GPUs round the operands of a float32 product unless told otherwise, which moves points by pixels.
-So geometry is always exact, and so are features unless they are bfloat16 or TF32 has been asked for.
+So geometry is always exact. Features are by default TF32 on a GPU, as in PyTorch, and exact elsewhere.
 """
 
 from collections.abc import Callable
@@ -12,18 +12,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eloftr_jax.ops import target
+
 EXACT = jax.lax.Precision.HIGHEST
 # Part of the key of JAX's caches, so a function is traced again for the other value.
 _TENSORFLOAT = jax.make_user_context(default_value=False)
 
 
 def dtype_of(precision: str) -> str:
-    return "float32" if precision == "tensorfloat32" else precision
+    return "bfloat16" if precision == "bfloat16" else "float32"
+
+
+def resolved(precision: str) -> Any:
+    """What "auto" stands for on the present platform."""
+    return precision if precision != "auto" else "tensorfloat32" if target.platform() == "gpu" else "float32"
 
 
 def features_in(precision: str) -> AbstractContextManager[Any]:
     """Holds for all that is traced within."""
-    return _TENSORFLOAT(precision == "tensorfloat32")
+    return _TENSORFLOAT(resolved(precision) == "tensorfloat32")
 
 
 def remembering(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,14 +13,6 @@ _REACH = 1.0 * CELL
 _FLATNESS = 1.0
 
 
-def network_pixel(points: Points) -> float:
-    """The size of one of the network's pixels, told from matches where they are dense: one to a cell."""
-    if len(points) < _NEIGHBOURS:
-        return 1.0
-    distance = KDTree(points).query(points[:: -(-len(points) // 2000)], _NEIGHBOURS)[0][:, -1]
-    return max(float(np.percentile(distance, 25) / (CELL * np.sqrt(_NEIGHBOURS / np.pi))), 1.0)
-
-
 def transfer(
     source: Points, target: Points, points: Points, pixel: float, target_pixel: float | None = None
 ) -> tuple[Points, Bool[np.ndarray, " n"]]:

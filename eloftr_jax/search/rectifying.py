@@ -1,55 +1,49 @@
 """Matches a pair again with a homography taken out. All points are in the fitted pixels."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from eloftr_jax.heads.seam import Head
-from eloftr_jax.inference.engine import Engine
-from eloftr_jax.inference.features import FeatureCache
+from eloftr_jax.inference.engine import Job
 from eloftr_jax.inference.fitting import Fitted
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
-from eloftr_jax.ops.geometry import Matrix3, Points, resize_matrix, transform
+from eloftr_jax.ops.geometry import Matrix3, Points, transform
 from eloftr_jax.ops.padding import CELL
-from eloftr_jax.search.warping import Size, crop_around, inside, jacobian, shows, size_of, view
+from eloftr_jax.search.warping import crop_around, inside, jacobian, shows, size_of, view
 
 # Magnifying less than the first is not worth a pass, and more than the second shows only blur.
 _LEAST_ZOOM, _MOST_ZOOM = 1.3, 3.0
 
 
+class Rectified(NamedTuple):
+    job: Job[None]
+    # Takes that job's matches to the fitted pixels.
+    undo: Callable[[Matches], Matches]
+
+
 class Rectifier:
-    def __init__(self, fitted0: Fitted, fitted1: Fitted, known: FeatureCache) -> None:
-        """`known` may hold the images' features."""
-        self._fitted, self._images, self._known = (fitted0, fitted1), (fitted0.pixels, fitted1.pixels), known
+    def __init__(self, fitted0: Fitted, fitted1: Fitted) -> None:
+        self._fitted, self._images = (fitted0, fitted1), (fitted0.pixels, fitted1.pixels)
 
-    @cached_property
-    def cache(self) -> FeatureCache:
-        return self._known.about(self._images, 2**30)
-
-    def match(
-        self,
-        engine: Engine,
-        H_0to1: Matrix3,
-        around: Matches | None = None,
-        size: Size | None = None,
-        head: Head | None = None,
-    ) -> Matches:
+    def through(self, H_0to1: Matrix3, around: Matches | None = None, head: Head | None = None) -> Rectified:
         """Warps the view that shows the plane larger into the other's frame, and magnifies what they share, or else the
-        part that holds `around`. With `size`, both are resized to that."""
+        part that holds `around`."""
         (which, H, focus), crop = self._frame(H_0to1), self._crop(H_0to1, around)
-        frame, other = self._images[which], self._images[1 - which]
-        size = size or size_of(frame)
-        if crop[0, 0] < 1 or size != size_of(frame):
-            crop, (own, to_own) = crop @ resize_matrix(size, size_of(frame)), self._details[which]
+        frame, other, size = self._images[which], self._images[1 - which], size_of(self._images[which])
+        if crop[0, 0] < 1:
+            own, to_own = self._details[which]
             frame, H, focus = view(own, to_own @ crop, size), H @ crop, np.array(size) / 2
         source, to_source = self._details[1 - which]
-        found = engine.match_one(frame, view(source, to_source @ H, size, focus), self.cache, head)
-        found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
-        return found.swapped() if which else found
 
-    def magnifies(self, H_0to1: Matrix3, around: Matches) -> bool:
-        return bool(self._crop(H_0to1, around)[0, 0] < 1)
+        def undo(found: Matches) -> Matches:
+            found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
+            return found.swapped() if which else found
+
+        return Rectified(Job((frame, view(source, to_source @ H, size, focus)), None, head=head), undo)
 
     def _frame(self, H_0to1: Matrix3) -> tuple[int, Matrix3, np.ndarray]:
         """Which view shows the plane smaller, the map from it to the other, and a point of it that both show."""

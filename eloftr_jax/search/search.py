@@ -1,165 +1,151 @@
-"""Finds what one pass misses: probes suggest a homography, and the views are matched again with it taken out."""
+"""Finds what one pass misses: probes guess a homography, and the views are matched again with it taken out.
+
+A pair's search is a generator that yields jobs and is sent their matches, so that many pairs share the engine's batches.
+"""
+
+import itertools
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
+from eloftr_jax.heads.align.head import align_head
 from eloftr_jax.heads.dense.head import dense_head
-from eloftr_jax.inference.engine import Engine
-from eloftr_jax.inference.features import FeatureCache
+from eloftr_jax.heads.seam import Head
+from eloftr_jax.inference.engine import Engine, Job, is_blank
+from eloftr_jax.inference.features import FeatureCache, fingerprint
 from eloftr_jax.inference.fitting import Fitted
-from eloftr_jax.matches import Matches
+from eloftr_jax.matches import Matches, no_matches
 from eloftr_jax.ops.geometry import Matrix3, transform
 from eloftr_jax.ops.padding import CELL
-from eloftr_jax.search import doubt, probes
-from eloftr_jax.search.passes import Pass, distinct, extended
+from eloftr_jax.search import probes, verdict
+from eloftr_jax.search.passes import PLANE, Pass, extended
 from eloftr_jax.search.rectifying import Rectifier, shared_cells
-from eloftr_jax.search.trials import polishes, saw_enough, try_leads
-from eloftr_jax.search.warping import fit_plane, jacobian
+from eloftr_jax.search.warping import fit_plane_or_mirror
 
-# A pass is enough if its matches fill this share of the cells that both images show, and its views differ little.
+T = TypeVar("T")
+Steps = Generator[list[Job[None]], list[Matches], T]
+# A pair, and the matches of its first pass. None stands for one that could not be read.
+Started = tuple[tuple[Fitted, Fitted] | None, Matches]
+
+# A pass is enough if its matches fill these shares of all cells and of those that both images show, and if its views
+# differ by less than this in scale and shape.
 _EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
-# A lead this strong ends the probing, and one below the other is not worth a pass.
-_CLEAR_LEAD, _FAINT_LEAD = 5.0, 1.1
-# One below this gets only a trial, which is cheaper, if the weights can polish.
-_FAIR_LEAD = 1.7
-# A first pass with this many matches on its plane needs no probes. A further plane needs the second count.
-_OWN_LEAD, _PLANE = 75, 25
-_MOST_PLANES = 3
-# A pass can end the doubt about an earlier one only if it has this share of its matches.
-_KEPT = 0.25
-# Matches that fill this share of the cells, and of which this share lies this near one plane, need no polished passes.
-_SPARSE, _PLANAR, _TIGHT = 0.15, 0.9, 2.0
+# A guess this strong ends the probing, and one below the other is not worth a pass.
+_CLEAR, _FAINT = 5.0, 1.1
+_CACHE_BYTES = 2**30
 
 
-class Search:
-    """For one pair. All matches are in the fitted pixels."""
+def searched(
+    engine: Engine, items: Iterable[tuple[T, Started]], known: FeatureCache, judged: bool = True
+) -> Iterator[tuple[T, Matches]]:
+    """The final matches of each pair, in order and in the fitted pixels. `known` may hold the images' features."""
+    stream = iter(items)
+    while group := list(itertools.islice(stream, engine.capacity)):
+        results = [first for _, (_, first) in group]
+        running = {i: _Search(engine, pair).run(first, judged) for i, (_, (pair, first)) in enumerate(group) if pair}
+        answers: dict[int, Any] = dict.fromkeys(running)
+        cache = known.about((x.pixels for _, (pair, _) in group for x in pair or ()), _CACHE_BYTES)
+        while answers:
+            jobs: list[Any] = []
+            for i, answer in answers.items():
+                try:
+                    jobs += [job._replace(tag=i) for job in running[i].send(answer)]  # type: ignore[arg-type]
+                except StopIteration as end:
+                    results[i] = end.value
+            answers = {}
+            for i, found in engine.match(jobs, cache):
+                answers.setdefault(i, []).append(found)
+        yield from zip((tag for tag, _ in group), results, strict=True)
 
-    def __init__(self, engine: Engine, fitted0: Fitted, fitted1: Fitted, known: FeatureCache | None = None) -> None:
-        """`known` may hold the first pass's features."""
-        self._engine, self._fitted, self._images = engine, (fitted0, fitted1), (fitted0.pixels, fitted1.pixels)
-        self._views = Rectifier(fitted0, fitted1, known or FeatureCache(0))
 
-    def improve(self, first: Matches) -> Matches:
-        best = Pass(first, self._images)
-        if self._is_easy(best) or min(map(np.ptp, self._images)) < 1e-5:
-            return first
-        passes, (lead, rough) = [best], self._leads(best)
-        if lead and polishes(self._engine) and lead.strength < _FAIR_LEAD and not best.convinces:
-            rough.append(lead)
-        elif lead:
-            best = self._followed(lead.H_0to1, passes)
-        if not _suffices(best) and (trial := try_leads(self._engine, self._views, self._images, rough, first)):
-            assert trial.H_0to1 is not None
-            passes = passes[:1]
-            best = self._followed(trial.H_0to1, passes)
-            if not _suffices(best) and not any(saw_enough(p.found, self._images[0]) for p in passes):
-                found = self._polished(trial.found, trial)
-                return found if len(found) >= doubt.FEW else doubt.remnant(found)
-        if not best.convinces:
-            return doubt.remnant(best.found)
-        return self._polished(self._closer(self._merged(best, passes), best), best)
+class _Search:
+    def __init__(self, engine: Engine, pair: tuple[Fitted, Fitted]) -> None:
+        config = engine.weights.config
+        self._polishes = engine.head is align_head and bool(config.polish) and config.has_consensus(engine.variant)
+        self._look_at(*pair)
 
-    def _followed(self, H_0to1: Matrix3, passes: list[Pass]) -> Pass:
-        """Adds a pass through this plane to the first, and another if the matches grew. Returns the best of them."""
-        best = passes[0]
+    def _look_at(self, fitted0: Fitted, fitted1: Fitted) -> None:
+        self._fitted, self._images = (fitted0, fitted1), (fitted0.pixels, fitted1.pixels)
+        self._views = Rectifier(fitted0, fitted1)
+
+    def run(self, first: Matches, judged: bool) -> Steps[Matches]:
+        best = self._pass(first)
+        if any(map(is_blank, self._images)) or (self._is_easy(best) and verdict.related(best.found, *self._images)):
+            return best.found
+        # From here on masked pixels are gone, and the images are in an order of their own, so neither has a say.
+        given, blanked = self._images, [fitted.blanked() for fitted in self._fitted]
+        swapped = fingerprint(blanked[0].pixels) > fingerprint(blanked[1].pixels)
+        self._look_at(*blanked[:: -1 if swapped else 1])
+        if any(old is not new for old, new in zip(given, self._images, strict=True)):
+            best = self._pass((yield [Job(self._images, None)])[0])
+        found = yield from self._improved(best)
+        if judged and len(found) and not verdict.related(found, *self._images):
+            return no_matches(
+                f"the {len(found)} that were found do not agree on one scene, so the images seem unrelated"
+            )
+        return found.swapped() if swapped else found
+
+    def _improved(self, best: Pass) -> Steps[Matches]:
+        guess = H = yield from self._guess(best)
+        if guess is None or H is None:
+            return best.found
         for _ in range(2):
-            again = Pass(self._views.match(self._engine, H_0to1), self._images)
-            # A right homography makes matching easier. What little a wrong one leaves can agree by chance.
-            if not best.convinces and len(again.found) < _KEPT * len(best.found):
+            again = yield from self._through(H)
+            if again.support > 0.8 * best.support and not best.overrules(again):
+                best = again
+            if best.H_0to1 is None or best.support < PLANE or not _differs(H, best):
                 break
-            passes.append(again)
-            grew = again.support > 1.3 * best.support and again.convinces
-            best = max(again, best, key=lambda p: (p.convinces, p.support * (1 if p is again else 0.8)))
-            if again.H_0to1 is None or not grew or not self._differs(H_0to1, again):
+            H = best.H_0to1
+        return (yield from self._polished(best, guess)) if self._polishes else best.found
+
+    def _guess(self, first: Pass) -> Steps[Matrix3 | None]:
+        guesses = [] if first.H_0to1 is None else [probes.Guess(first.H_0to1, first.support / 20)]
+        for batch in probes.rounds(*self._fitted):
+            for probe, found in zip(batch, (yield [probe.job() for probe in batch]), strict=True):
+                guesses += probe.guesses(found[self._allowed(probe.in_images(found))])
+            if any(guess.strength > _CLEAR for guess in guesses):
                 break
-            H_0to1 = again.H_0to1
-        return best
+        return next((H for H, strength in sorted(guesses, key=lambda x: -x.strength) if strength > _FAINT), None)
+
+    def _polished(self, best: Pass, guess: Matrix3) -> Steps[Matches]:
+        """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
+        found = best.found
+        if best.H_0to1 is None or best.support < PLANE:
+            return extended(found, (yield from self._through(guess, None, dense_head)).found, CELL / 4)
+        flat = fit_plane_or_mirror(found, CELL / 4)[1].mean() >= 0.9
+        if flat and len(found) >= _EASY * self._images[0].size / CELL**2:
+            return found
+        more = [(yield from self._through(best.H_0to1, found, dense_head))]
+        # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
+        if not flat and np.diag(best.linear).min() > 0:
+            more.append(self._pass((yield [Job(self._images, None, head=dense_head)])[0]))
+        for other in more:
+            found = found if best.overrules(other) else extended(found, other.found, CELL * (0.75 if flat else 0.25))
+        return found
+
+    def _through(self, H_0to1: Matrix3, around: Matches | None = None, head: Head | None = None) -> Steps[Pass]:
+        job, undo = self._views.through(H_0to1, around, head)
+        return self._pass(undo((yield [job])[0]))
+
+    def _pass(self, found: Matches) -> Pass:
+        return Pass(found[self._allowed(found)], self._images)
+
+    def _allowed(self, found: Matches) -> np.ndarray:
+        fitted0, fitted1 = self._fitted
+        found = found.moved(fitted0.to_input, fitted1.to_input)
+        return fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)
 
     def _is_easy(self, first: Pass) -> bool:
-        if first.H_0to1 is None or not first.convinces:
+        if first.H_0to1 is None or np.linalg.det(first.linear) < 0:
             return False
-        (image0, image1), points = self._images, first.found.keypoints0[first.on_plane]
-        cells, shared = image0.size // CELL**2, len(shared_cells(first.H_0to1, image0, image1))
-        scales = np.linalg.svd(jacobian(first.H_0to1, points.mean(axis=0)), compute_uv=False)
-        alike = max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
-        return len(first.found) > max(_EASY * cells, _EASY_SHARE * shared) and alike
-
-    def _leads(self, first: Pass) -> tuple[probes.Lead | None, list[probes.Lead]]:
-        """The strongest plane, if that is worth a pass, and all rough leads."""
-        planes, rough = list[probes.Lead](), list[probes.Lead]()
-        if first.H_0to1 is not None:
-            planes.append(probes.Lead(first.H_0to1, first.support / (15 if first.convinces else 25)))
-        if first.support >= _OWN_LEAD and first.convinces:
-            return planes[0], rough
-        for batch in probes.rounds(*self._fitted):
-            more_planes, more_rough = probes.follow(self._engine, batch, self._views.cache)
-            planes, rough = planes + more_planes, rough + more_rough
-            if any(lead.strength > _CLEAR_LEAD for lead in planes):
-                break
-        lead = max(planes, key=lambda lead: lead.strength, default=None)
-        return lead if lead and lead.strength > _FAINT_LEAD else None, rough
-
-    @staticmethod
-    def _differs(H: Matrix3, result: Pass) -> bool:
-        """Whether matching through the plane that a pass found would see much that the pass did not."""
-        found = result.found[result.on_plane]
-        return bool(np.percentile(np.abs(transform(H, found.keypoints0) - found.keypoints1), 95) > CELL)
-
-    def _closer(self, found: Matches, best: Pass) -> Matches:
-        """Matches in a small part of the frame fix the geometry poorly, so that part is magnified for one more pass."""
-        assert best.H_0to1 is not None
-        if not self._views.magnifies(best.H_0to1, found):
-            return found
-        closer = Pass(self._views.match(self._engine, best.H_0to1, found), self._images)
-        if len(closer.found) <= len(found) or not closer.convinces:
-            return found
-        return extended(found, closer.found, trusted=True, gap=0.3 * CELL)
-
-    def _polished(self, found: Matches, best: Pass) -> Matches:
-        """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
-        assert best.H_0to1 is not None
-        if not polishes(engine := self._engine):
-            return found
-        planar = fit_plane(found.keypoints0, found.keypoints1, _TIGHT)[1].mean() >= _PLANAR
-        if planar and len(found) >= _SPARSE * self._images[0].size / CELL**2:
-            return found
-        rectified = distinct(self._views.match(engine, best.H_0to1, found, head=dense_head))
-        if planar:
-            return extended(found, rectified, trusted=True)
-        # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
-        for more in (rectified, distinct(engine.match_one(*self._images, self._views.cache, dense_head))):
-            found = extended(found, more, trusted=True, gap=0.25 * CELL)
-        refuted = doubt.refutes(found, best.found, best.H_0to1, best.on_plane, self._images)
-        return doubt.remnant(found) if refuted else found
-
-    def _merged(self, best: Pass, passes: list[Pass]) -> Matches:
-        """The best pass, and what other passes and other planes add where it has nothing."""
-        merged = best.found
-        for other in passes:
-            if other is not best:
-                merged = extended(merged, other.found, trusted=other.convinces)
-        planes = [] if best.H_0to1 is None else [best.H_0to1]
-        while 0 < len(planes) < _MOST_PLANES:
-            apart = merged
-            for H in planes:
-                apart = apart[np.linalg.norm(transform(H, apart.keypoints0) - apart.keypoints1, axis=1) > 3 * CELL]
-            plane = Pass(apart, self._images)
-            if (
-                plane.H_0to1 is None
-                or plane.support < _PLANE
-                or not all(_tilted(H, plane.H_0to1, apart[plane.on_plane]) for H in planes)
-            ):
-                break
-            planes.append(plane.H_0to1)
-            merged = extended(merged, self._views.match(self._engine, plane.H_0to1))
-        return merged
+        scales, shared = np.linalg.svd(first.linear, compute_uv=False), shared_cells(first.H_0to1, *self._images)
+        seen = self._allowed(Matches(shared, transform(first.H_0to1, shared), shared[:, 0]))
+        cells = max(_EASY * seen.mean() * self._images[0].size / CELL**2, _EASY_SHARE * seen.sum()) if seen.any() else 0
+        return len(first.found) > cells and max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
 
 
-def _suffices(best: Pass) -> bool:
-    return best.convinces and len(best.found) >= doubt.FEW
-
-
-def _tilted(H: Matrix3, plane: Matrix3, on_plane: Matches) -> bool:
-    """Whether `plane` still looks distorted once `H` is taken out. A mere shift the network handles by itself."""
-    centre = on_plane.keypoints0.mean(axis=0)
-    left = np.linalg.solve(jacobian(H, centre), jacobian(plane, centre))
-    return bool(np.linalg.norm(left - np.eye(2), 2) > 0.3)
+def _differs(H: Matrix3, result: Pass) -> bool:
+    """Whether matching through the plane that a pass found would see much that matching through `H` did not."""
+    found = result.found[result.on_plane]
+    return bool(np.percentile(np.abs(transform(H, found.keypoints0) - found.keypoints1), 95) > CELL)

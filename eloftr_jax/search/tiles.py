@@ -11,7 +11,7 @@ from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, joined
 from eloftr_jax.ops.geometry import Matrix3, transform, translation
 from eloftr_jax.ops.padding import CELL
-from eloftr_jax.search.warping import fit_plane, jacobian, shows, size_of, view
+from eloftr_jax.search.warping import fit_plane_or_mirror, jacobian, shows, size_of, view
 
 # Each tile owns the cells of its core, and sees a margin around them. Both are whole cells, so all share one grid.
 _CORE, _MARGIN = 512, 64
@@ -21,11 +21,11 @@ _GUIDES = 40
 
 def match_tiles(engine: Engine, image0: Grey, image1: Grey, guides: Matches, pixel: float) -> Matches:
     """`guides` are in the images' own pixels, and were found at a resolution `pixel` times lower."""
-    H, inliers = fit_plane(guides.keypoints0, guides.keypoints1, 2 * CELL * pixel)
+    H, inliers = fit_plane_or_mirror(guides, 2 * CELL * pixel)
     if H is None:
         return guides
     # The coarser view sets the grid: enlarging it would add no detail.
-    if np.linalg.det(jacobian(H, guides.keypoints0[inliers].mean(axis=0))) < 0.5:
+    if abs(np.linalg.det(jacobian(H, guides.keypoints0[inliers].mean(axis=0)))) < 0.5:
         return _in_grid_of_first(engine, image1, image0, guides.swapped(), pixel).swapped()
     return _in_grid_of_first(engine, image0, image1, guides, pixel)
 
@@ -46,7 +46,7 @@ def _in_grid_of_first(engine: Engine, image0: Grey, image1: Grey, guides: Matche
             centre = (origin + np.minimum(origin + _CORE, size)) / 2
             distance, nearest = map(np.atleast_1d, nearby.query(centre, min(_GUIDES, len(guides)), p=np.inf))
             near = guides[np.union1d(nearest, nearby.query_ball_point(centre, _SIDE / 2, p=np.inf)).astype(int)]
-            H = fit_plane(near.keypoints0, near.keypoints1, CELL * pixel)[0]
+            H = fit_plane_or_mirror(near, CELL * pixel)[0]
             if H is None or distance[0] > _SIDE + 4 * CELL * pixel:
                 yield Job(None, (origin, to0, to0))
                 continue

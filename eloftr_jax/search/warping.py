@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from eloftr_jax.io.images import Grey, resize
-from eloftr_jax.ops.geometry import Matrix3, Points, resize_matrix, transform, translation
+from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import MIRROR, Matrix3, Points, resize_matrix, transform, translation
 
 Size = tuple[int, int]
 
@@ -63,6 +64,15 @@ def view(image: Grey, to_image: Matrix3, size: Size, focus: np.ndarray | None = 
     flags, fill = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP, (float(image.mean()),)
     picture = cv2.warpPerspective(image, to_image, (dense * size[0], dense * size[1]), flags=flags, borderValue=fill)
     return np.clip(resize(picture, size), 0, 1)
+
+
+def fit_plane_or_mirror(found: Matches, tolerance: float) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
+    H, inliers = fit_plane(found.keypoints0, found.keypoints1, tolerance)
+    if 2 * inliers.sum() < len(found):
+        other, more = fit_plane(found.keypoints0, found.keypoints1 * np.float32([-1, 1]), tolerance)
+        if other is not None and more.sum() > inliers.sum():
+            return MIRROR @ other, more
+    return H, inliers
 
 
 def fit_plane(

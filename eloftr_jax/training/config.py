@@ -110,7 +110,7 @@ class TrainConfig:
     epochs: float = 30
     steps: int | None = None
     seed: int = 0
-    precision: Precision = "float32"
+    precision: Precision = "auto"
     remat: bool = False
 
     checkpoint_every: int = 1000

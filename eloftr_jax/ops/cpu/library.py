@@ -1,7 +1,6 @@
 """Loads the widest build of the kernels that this processor can run."""
 
 import ctypes
-import os
 from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.ops.target import GPU_SWITCHES, switches
 
 # By the floats in a vector.
 _BUILDS = {"avx512": 16, "avx2": 8, "baseline": 4}
@@ -25,7 +25,7 @@ TARGETS = [f"eloftr_{name}" for name in _KERNELS]
 @cache
 def build() -> str | None:
     """The name of the build in use, or None without one. ELOFTR_KERNELS may name a build or its file, or be "off"."""
-    wanted = os.environ.get("ELOFTR_KERNELS")
+    wanted = min(switches() - GPU_SWITCHES, default=None)
     if wanted == "off":
         return None
     baseline = _open("baseline")
@@ -34,7 +34,9 @@ def build() -> str | None:
         if (name in usable or name not in _BUILDS) and (library := _open(name)) and _register(library):
             return name
     if wanted:
-        raise InputError(f"ELOFTR_KERNELS={wanted}: cannot load that here; choose from {', '.join([*usable, 'off'])}")
+        raise InputError(
+            f"ELOFTR_KERNELS={wanted}: cannot load that here; choose from {', '.join([*usable, *sorted(GPU_SWITCHES), 'off'])}"
+        )
     return None
 
 

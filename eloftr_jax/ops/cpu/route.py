@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from eloftr_jax.ops import precision
+from eloftr_jax.ops import precision, target
 from eloftr_jax.ops.cpu import library
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -39,7 +39,7 @@ class Route(NamedTuple):
 
 
 def available() -> bool:
-    return not _OFF.value and jax.default_backend() == "cpu" and library.build() is not None
+    return not _OFF.value and target.platform() == "cpu" and library.build() is not None
 
 
 def switched_off() -> contextlib.AbstractContextManager[Any]:

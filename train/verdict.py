@@ -1,0 +1,104 @@
+"""Fits the weights of search's verdict, and says how it does on other pairs.
+
+python -m train.verdict DATA WORKDIR [--pairs 1500]
+
+The first two thirds of the pairs fit the weights that it prints. The rest score those and the ones in use. Matches are
+kept in WORKDIR, so a second run is quick.
+"""
+
+import argparse
+import io
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.optimize import minimize
+from tqdm import trange
+
+from eloftr_jax.inference.engine import Job
+from eloftr_jax.inference.features import FeatureCache
+from eloftr_jax.inference.fitting import fit_pixels
+from eloftr_jax.io.files import write_bytes
+from eloftr_jax.io.printing import format_table
+from eloftr_jax.matcher import Matcher
+from eloftr_jax.matches import Matches
+from eloftr_jax.search import verdict
+from eloftr_jax.search.frames import unframed
+from eloftr_jax.search.search import searched
+from eloftr_jax.training.supervision import warp
+from train.verdict_pairs import Drawn, draw
+
+# Losing a true pair counts this many times as much as passing a false one.
+_COST = 3.0
+_RIDGE = 0.03
+# A match is right within this many pixels.
+_RIGHT = 5
+_warp = jax.jit(warp)
+
+
+def record(matcher: Matcher, drawn: Drawn) -> bytes:
+    """The matches that the verdict would be asked about, and the share of them that is right, where that is known."""
+    fitted = unframed(*(fit_pixels(image / np.float32(255), 640) for image in drawn.images))
+    cache = FeatureCache(2**30)
+    _, first = next(matcher.engine.match([Job((fitted[0].pixels, fitted[1].pixels), None)], cache))
+    _, found = next(searched(matcher.engine, [(None, (fitted, first))], cache, judged=False))
+    right = float(not drawn.kind.startswith("unrelated"))
+    if drawn.truth and len(found):
+        truth = _warp(drawn.truth, np.resize(found.keypoints0, (2**15, 2)))
+        misses = np.linalg.norm(np.asarray(truth.points)[: len(found)] - found.keypoints1, axis=1)
+        right = float(np.mean(misses < _RIGHT))
+    images = {f"image{i}": fitted[i].pixels.astype(np.float16) for i in (0, 1)}
+    np.savez(file := io.BytesIO(), allow_pickle=False, kind=drawn.kind, right=right, **images, **found.arrays)
+    return file.getvalue()
+
+
+def measured(path: Path) -> tuple[str, float, int, Float[np.ndarray, " k"]]:
+    with np.load(path, allow_pickle=False) as file:
+        found = Matches(file["keypoints0"], file["keypoints1"], file["confidence"])
+        signs = verdict.signs(found, *(file[f"image{i}"].astype(np.float32) for i in (0, 1)))
+        return (
+            str(file["kind"]),
+            float(file["right"]),
+            len(found),
+            np.array(signs or np.full(len(verdict.WEIGHTS), np.nan)),
+        )
+
+
+def fit(signs: Float[np.ndarray, "n k"], related: Bool[np.ndarray, " n"]) -> Float[np.ndarray, " k"]:
+    """Logistic regression."""
+
+    def cost(weights: Float[np.ndarray, " k"]) -> float:
+        losses = np.logaddexp(0, np.where(related, -1, 1) * (signs @ weights)) * np.where(related, _COST, 1)
+        return losses.sum() + _RIDGE * np.square(weights * signs.std(axis=0)).sum()
+
+    return minimize(cost, np.zeros(signs.shape[1])).x.round(2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("workdir", type=Path)
+    parser.add_argument("--pairs", type=int, default=1500)
+    args, matcher, rows = parser.parse_args(), Matcher(), []
+    for number in trange(args.pairs, disable=None):
+        if not (path := args.workdir / f"{number:05}.npz").exists():
+            write_bytes(path, record(matcher, draw(number, args.data)))
+        rows.append(measured(path))
+    kinds, right, counts, signs = map(np.array, zip(*rows, strict=True))
+    # Real views have no truth. Where they give few matches, those may well be wrong.
+    related = (right > 0.5) & (counts >= np.where(kinds == "real views", 100, 1))
+    told, held = related | np.char.startswith(kinds, "unrelated"), np.arange(args.pairs) >= 2 * args.pairs // 3
+    used = told & ~held & np.isfinite(signs).all(axis=1)
+    weights = fit(signs[used], related[used])
+    print("WEIGHTS =", verdict.Signs(*weights.tolist()))
+    table = [
+        [kind, int(among.sum()), *(int((signs[among] @ w > 0).sum()) for w in (weights, np.array(verdict.WEIGHTS)))]
+        for kind in np.unique(kinds)
+        if (among := told & held & (kinds == kind)).any()
+    ]
+    print(format_table(["Held out", "pairs", "pass by these", "pass by those in use"], table))
+
+
+if __name__ == "__main__":
+    main()
