@@ -1,5 +1,6 @@
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .evaluation.evaluate import evaluate as evaluate
 from .heads.config import ModelConfig as ModelConfig
 from .matcher import Matcher as Matcher
 from .matches import Matches as Matches

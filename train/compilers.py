@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from eloftr_jax.benchmark.stages import program_bytes
 from eloftr_jax.data.pair import Pair, View
-from eloftr_jax.evaluation.stages import program_bytes
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.heads.functional import match
 from eloftr_jax.model.config import Precision

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from eloftr_jax import functional, load_weights
-from eloftr_jax.evaluation.seeded import shifted_pair
+from eloftr_jax.benchmark.seeded import shifted_pair
 
 weights = load_weights()
 image0, image1 = (image[None] for image in shifted_pair(128, 96))

@@ -31,9 +31,9 @@ def run(args: argparse.Namespace) -> None:
     require("", {"--batch and --repeats must be positive": min(args.batch, args.repeats) > 0})
     import jax
 
-    from eloftr_jax.evaluation import machine
-    from eloftr_jax.evaluation.seeded import seeded_weights
-    from eloftr_jax.evaluation.stages import peak_bytes, time_stages
+    from eloftr_jax.benchmark import machine
+    from eloftr_jax.benchmark.seeded import seeded_weights
+    from eloftr_jax.benchmark.stages import peak_bytes, time_stages
     from eloftr_jax.heads.config import ModelConfig
     from eloftr_jax.io.files import write_text
     from eloftr_jax.io.printing import format_table

@@ -1,15 +1,23 @@
 """Score weights on a pose or homography benchmark. The same command resumes."""
 
 import argparse
-import json
+import re
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_engine_options, add_host_options, add_model_options, join_hosts
-from eloftr_jax.errors import require
+from eloftr_jax.cli.options import (
+    add_engine_options,
+    add_host_options,
+    add_model_options,
+    add_overwrite_option,
+    join_hosts,
+)
+from eloftr_jax.errors import InputError
+
+_TASKS = "megadepth", "scannet", "hpatches", "pose"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("task", choices=["megadepth", "scannet", "hpatches", "pose"])
+    parser.add_argument("task", nargs="?", metavar="TASK", help=", ".join(_TASKS))
     parser.add_argument("overrides", nargs="*", default=[], metavar="key=value", help="such as scoring.shuffles=3")
     parser.add_argument("--images", type=Path, metavar="DIR", help="the data set's folder")
     parser.add_argument("--index", type=Path, help="megadepth and scannet: the folder of index files")
@@ -18,49 +26,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--max-size", type=int, metavar="N", help="shrink to this long side, in place of the protocol's"
     )
-    parser.add_argument("--estimator", choices=["ransac", "lo-ransac"], help="OpenCV's (default) or PoseLib's")
+    parser.add_argument(
+        "--estimator",
+        choices=["ransac", "lo-ransac", "jax"],
+        help="OpenCV's (default), PoseLib's, or ours on the devices",
+    )
+    parser.add_argument("--workers", type=int, metavar="N", help="threads that load and estimate (default: one a core)")
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="for cache and pictures (default: runs/TASK)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="the results (default: results.json in the output)")
-    add_engine_options(add_model_options(parser))
+    add_overwrite_option(parser)
+    add_engine_options(add_model_options(parser, several=True))
     add_host_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    rules = {
-        "needs --pairs FILE": args.task != "pose" or args.pairs is not None,
-        "needs --images DIR": args.task == "pose" or args.images is not None,
-        "needs --index DIR": args.task not in ("megadepth", "scannet") or args.index is not None,
-    }
-    require(args.task, rules)
+    task, weights, overrides = _sorted_words(args)
     join_hosts(args)
-    from eloftr_jax.evaluation import tasks
-    from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
-    from eloftr_jax.evaluation.report import results_table
-    from eloftr_jax.evaluation.run import evaluate
+    from eloftr_jax.evaluation.evaluate import evaluate
+    from eloftr_jax.evaluation.protocol import read_protocol
+    from eloftr_jax.evaluation.report import results_table, times_table
     from eloftr_jax.inference import hosts
-    from eloftr_jax.io.files import write_text
-    from eloftr_jax.io.settings import read_settings
-    from eloftr_jax.weights.load import load_weights
 
-    overrides = [f"scoring.estimator={args.estimator}"] if args.estimator else []
-    overrides += [] if args.search is None else [f"matching.search={args.search}"]
+    flags = [f"scoring.estimator={args.estimator}"] if args.estimator else []
+    flags += [] if args.search is None else [f"matching.search={args.search}"]
     if args.max_size is not None:
-        overrides += ["resize.size=", "resize.short_side=", "resize.long_side=", f"resize.max_size={args.max_size}"]
-    protocol = read_settings(Protocol, args.config or PROTOCOLS / f"{args.task}.yaml", overrides + args.overrides)
-    pairs = {
-        "megadepth": lambda: tasks.megadepth_pairs(args.index, args.images),
-        "scannet": lambda: tasks.scannet_pairs(args.index, args.images),
-        "hpatches": lambda: tasks.hpatches_pairs(args.images),
-        "pose": lambda: tasks.pose_pairs(args.pairs, args.images or args.pairs.parent),
-    }[args.task]()
-
-    output = args.output or Path("runs") / args.task
-    options = {name: getattr(args, name) for name in ("variant", "precision", "threshold", "batch_size")}
-    weights = load_weights(args.weights, preset=args.preset, align=args.align)
-    results = evaluate(pairs, weights, protocol, output, **options)
-    results["settings"] |= {"task": args.task, "weights": args.weights or "bundled"}
+        flags += ["resize.size=", "resize.short_side=", "resize.long_side=", f"resize.max_size={args.max_size}"]
+    names = "images", "pairs", "index", "config", "overwrite", "variant", "precision", "threshold", "preset", "align"
+    options = {name: getattr(args, name) for name in (*names, "batch_size", "workers")}
+    output, methods = args.output or Path("runs") / task, weights if len(weights) > 1 else next(iter(weights), None)
+    results = evaluate(methods, task, overrides=flags + overrides, output=output, json_path=args.json, **options)
     if hosts.is_first():
-        write_text(args.json or output / "results.json", json.dumps(results, indent=1))
-        print(results_table(results, protocol.paper))
-        print(f"The recall curve and the worst pairs are in {output}")
-    hosts.wait_for_all("written")
+        print(results_table(results, read_protocol(task, args.config, flags + overrides).paper))
+        print(f"\n{times_table(results)}\nThe recall curve and the worst pairs are in {output}")
+
+
+def _sorted_words(args: argparse.Namespace) -> tuple[str, list[str], list[str]]:
+    """The task, the weights and the overrides. --weights takes all the words after it, which can be any of the three."""
+    words, weights = [*filter(None, [args.task]), *args.overrides], list(args.weights or [])
+    for word in weights[1:]:
+        if re.match(r"(resize|matching|scoring|paper)(\.\w+)?=", word) or (word in _TASKS and not {*words} & {*_TASKS}):
+            words.append(word)
+            weights.remove(word)
+    if not (task := next((word for word in words if word in _TASKS), None)):
+        raise InputError(f"name a task: {', '.join(_TASKS)}")
+    words.remove(task)
+    return task, weights, words

@@ -69,6 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         vars(args).update({name: locate(value) for name, value in vars(args).items() if isinstance(value, Path)})
         _keep_compiled_programs(args)
         with _warnings_as_lines():
+            _import(getattr(args, "imports", []))
             return args.run(args) or 0
     except InputError as error:
         print(f"eloftr: error: {error}", file=sys.stderr)
@@ -85,6 +86,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
     return 1
+
+
+def _import(modules: Sequence[str]) -> None:
+    if modules and "" not in sys.path:  # As under `python -m`, the user's own folder is searched.
+        sys.path.append("")
+    for name in modules:
+        try:
+            importlib.import_module(name)
+        except (ImportError, TypeError, ValueError) as error:
+            raise InputError(f"--import {name}: {error}") from None
 
 
 @contextlib.contextmanager

@@ -11,9 +11,13 @@ if TYPE_CHECKING:
 PRECISIONS = ("auto", "float32", "tensorfloat32", "bfloat16")
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+def add_model_options(parser: argparse.ArgumentParser, several: bool = False) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("model")
-    group.add_argument("--weights", help="a checkpoint, run folder or hub id (default: the bundled weights)")
+    text = "a checkpoint, run folder or hub id (default: the bundled weights)"
+    if several:
+        group.add_argument("--weights", nargs="+", action="extend", help=f"{text}; several are compared")
+    else:
+        group.add_argument("--weights", help=text)
     add_import_option(group)
     group.add_argument("--preset", choices=["matchanything"], help="settings that the checkpoint does not hold")
     group.add_argument("--variant", choices=["full", "opt"], default="full", help="opt skips the dual softmax")
@@ -70,6 +74,10 @@ def make_matcher(args: argparse.Namespace, rigid: bool = False) -> "Matcher":
 def add_import_option(parser: argparse._ActionsContainer) -> None:
     text = "a module of yours that holds a class which the weights or the config name"
     parser.add_argument("--import", dest="imports", action="append", default=[], metavar="MODULE", help=text)
+
+
+def add_overwrite_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that this job did not write")
 
 
 def add_host_options(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,6 @@
 
 import cv2
 import numpy as np
-import poselib
 
 from eloftr_jax.ops.geometry import Matrix3, Points, Pose, pose, transform
 
@@ -16,6 +15,8 @@ def estimate_pose(points0: Points, points1: Points, K0: Matrix3, K1: Matrix3, es
     if len(points0) < 5:
         return None
     if estimator == "lo-ransac":
+        import poselib
+
         cameras = [
             {"model": "PINHOLE", "width": 0, "height": 0, "params": K[[0, 1, 0, 1], [0, 1, 2, 2]]} for K in (K0, K1)
         ]
@@ -41,6 +42,8 @@ def estimate_homography(points0: Points, points1: Points, estimator: str, px: fl
     if len(points0) < 4:
         return None
     if estimator == "lo-ransac":
+        import poselib
+
         H, info = poselib.estimate_homography(
             points0, points1, {"max_reproj_error": px, "max_iterations": _LO_ITERATIONS}
         )

@@ -1,14 +1,18 @@
 """How a benchmark resizes, matches and scores."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from eloftr_jax.errors import require
+from eloftr_jax.errors import InputError, require
 from eloftr_jax.heads.config import ModelConfig
+from eloftr_jax.io.files import PathLike
+from eloftr_jax.io.settings import read_settings
 from eloftr_jax.model.config import Variant
 
+TASKS = "megadepth", "scannet", "hpatches", "pose"
 PROTOCOLS = Path(__file__).with_name("protocols")
 
 
@@ -53,9 +57,9 @@ class MatchingConfig:
 
 @dataclass(frozen=True)
 class ScoringConfig:
-    # OpenCV's RANSAC, or PoseLib's with local optimisation.
-    estimator: Literal["ransac", "lo-ransac"] = "ransac"
-    # Their inlier thresholds, in pixels of the file or of the resized image.
+    # OpenCV's RANSAC, PoseLib's with local optimisation, or `eloftr_jax.geometry` on the devices.
+    estimator: Literal["ransac", "lo-ransac", "jax"] = "ransac"
+    # The inlier thresholds of the first and of the other two, in pixels of the file or of the resized image.
     ransac_px: float = 0.5
     lo_ransac_px: float = 2.0
     pixels: Literal["file", "resized"] = "file"
@@ -89,3 +93,10 @@ class Protocol:
     matching: MatchingConfig = MatchingConfig()
     scoring: ScoringConfig = ScoringConfig()
     paper: PaperRow = PaperRow()
+
+
+def read_protocol(task: str, config: PathLike | Protocol | None, overrides: Sequence[str]) -> Protocol:
+    """The task's own, unless `config` is given."""
+    if task not in TASKS:
+        raise InputError(f"the task must be one of {', '.join(TASKS)}, not {task!r}")
+    return read_settings(Protocol, config or PROTOCOLS / f"{task}.yaml", overrides)

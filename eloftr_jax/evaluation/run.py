@@ -1,92 +1,75 @@
-"""A whole benchmark: predict, score, and gather from all hosts."""
+"""One method on a whole benchmark: predict, score, and gather from all hosts."""
 
-import os
-import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from eloftr_jax.errors import require
-from eloftr_jax.evaluation.inputs import load_resized, plan
+from eloftr_jax.evaluation.comparison import Errors, intervals
+from eloftr_jax.evaluation.device_scoring import DeviceScorer
+from eloftr_jax.evaluation.inputs import load_resized
 from eloftr_jax.evaluation.metrics import auc
-from eloftr_jax.evaluation.predictions import Predictions
-from eloftr_jax.evaluation.protocol import Protocol
-from eloftr_jax.evaluation.report import plot_recall
-from eloftr_jax.evaluation.scoring import Score, score_pair
-from eloftr_jax.evaluation.tasks import EvalPair
+from eloftr_jax.evaluation.predictions import MatchFunction, Predictions, Work, call_on_pairs
+from eloftr_jax.evaluation.protocol import Protocol, ScoringConfig
+from eloftr_jax.evaluation.scoring import Score, Truth, are_correct, score_pair, truth_of
 from eloftr_jax.inference import hosts
 from eloftr_jax.inference.digests import weights_digest
+from eloftr_jax.inference.engine import Engine
 from eloftr_jax.io.drawing import draw_matches, save_picture
-from eloftr_jax.io.files import require_files
-from eloftr_jax.io.locations import locate
 from eloftr_jax.io.prefetch import map_ahead
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.matches import Matches
-from eloftr_jax.model.config import Precision, Variant
-from eloftr_jax.model.functional import Weights
 
 VERSION = 1
-_WORST = 5
+PARTS = "compiling", "loading", "matching", "estimating"
+# How many pairs the devices may be scoring while the host goes on.
+_FLYING = 32
 
 
-def evaluate(
-    pairs: Sequence[EvalPair],
-    weights: Weights,
-    protocol: Protocol,
-    output: Path,
-    *,
-    variant: Variant = "full",
-    precision: Precision = "auto",
-    threshold: float | None = None,
-    batch_size: int = 1,
-) -> dict[str, Any]:
-    """The results, on every host. Predictions and pictures go to `output`. `batch_size` is per device."""
-    require("", {"the batch size must be positive": batch_size > 0, "there are no pairs to evaluate": len(pairs) > 0})
-    started, threads = time.monotonic(), min(os.cpu_count() or 1, 32)
-    variant = weights.config.effective(variant)
-    model = protocol.matching.applied_to(weights.config, variant).with_threshold(variant, threshold)
-    output, shots = locate(output), {shot.path: shot for pair in pairs for shot in (pair.shot0, pair.shot1)}
-    require_files(shots)
-    plans = dict(zip(shots, map_ahead(lambda shot: plan(shot, protocol.resize), shots.values(), threads), strict=True))
-    predictions = Predictions(
-        pairs, plans, Weights(model, weights.variables), variant, precision, output / "predictions"
-    )
-    hosts.wait_for_all("planned")
+def score_method(
+    method: Engine | MatchFunction, work: Work, protocol: Protocol, cache: Path | None, pictures: Sequence[Path]
+) -> tuple[dict[str, Any], Errors]:
+    """The results, on every host. The worst pairs are drawn to `pictures`."""
+    pairs, plans, config = work.pairs, work.plans, protocol.scoring
+    truths = [truth_of(x, (plans[x.shot0.path], plans[x.shot1.path]), config, i) for i, x in enumerate(pairs)]
+    scorer = DeviceScorer(truths, config) if config.estimator == "jax" else None
+    settings = {"resize": to_dict(protocol.resize), "scoring": to_dict(config)}
+    if isinstance(method, Engine):
+        predictions = Predictions(work, method, cache)
+        found = predictions.run(scorer)
+        settings |= _settings(method)
+    else:
+        predictions, found = None, call_on_pairs(method, work)
+    scored = _on_devices(found, scorer) if scorer else _on_host(found, truths, config, work.workers)
 
-    def score(item: tuple[int, Matches]) -> tuple[int, Score]:
-        index, pair = item[0], pairs[item[0]]
-        return index, score_pair(
-            item[1], pair, (plans[pair.shot0.path], plans[pair.shot1.path]), protocol.scoring, index
-        )
-
-    mine = hosts.share(range(len(pairs)))
-    scored = map_ahead(score, predictions.run(mine, batch_size), threads)
-    scores = dict(tqdm(scored, total=len(mine), unit="pair", disable=None if hosts.is_first() else True))
-
-    table = np.zeros((len(pairs), 2 + protocol.scoring.shuffles), np.float32)
-    for index, (errors, correct) in scores.items():
-        table[index] = len(correct), correct.sum(), *errors
-    table, reused = hosts.total(table).astype(float), int(hosts.total(np.array(predictions.reused)))
+    table, worst = np.zeros((len(pairs), 2 + config.shuffles), np.float32), dict[int, Matches]()
+    silent = None if hosts.is_first() else True
+    with work.watch as watch:
+        for index, matches, score in tqdm(watch.timed("estimating", scored), total=len(work.mine), disable=silent):
+            table[index], worst[index] = (score.matches, score.correct, *score.errors), matches
+            if len(worst) > len(pictures):
+                del worst[min(worst, key=lambda i: (np.median(table[i, 2:]), -i))]
+    table = hosts.total(table).astype(float)
+    reused = int(hosts.total(np.array(predictions.reused if predictions else 0)))
     counts, correct, errors = table[:, 0], table[:, 1], table[:, 2:]
-    seconds, unit = time.monotonic() - started, "px" if pairs[0].is_planar else "degrees"
 
-    for rank, index in enumerate(np.argsort(-np.median(errors, axis=1), kind="stable")[:_WORST].tolist(), start=1):
-        if index in scores:
-            found = predictions.load(index).best(protocol.scoring.max_matches)
-            image0, image1 = (load_resized(shot, plans[shot.path]) for shot in (pairs[index].shot0, pairs[index].shot1))
-            caption = f"pair {index}: error {np.median(errors[index]):.1f} {unit}, {len(found)} matches"
-            picture = draw_matches(image0, image1, found.keypoints0, found.keypoints1, scores[index].correct, caption)
-            save_picture(picture, output / f"worst-{rank}.png")
-    if hosts.is_first():
-        plot_recall(errors, max(protocol.scoring.auc_at), unit, output / "recall.png")
+    typical, unit = np.median(errors, axis=1), "px" if pairs[0].is_planar else "degrees"
+    for path, index in zip(pictures, np.argsort(-typical, kind="stable").tolist(), strict=False):
+        if index in worst:
+            shown = worst[index].best(config.max_matches)
+            image0, image1 = (load_resized(shot, plans[shot.path]) for shot in pairs[index][:2])
+            caption = f"pair {index}: error {typical[index]:.1f} {unit}, {len(shown)} matches"
+            good = are_correct(shown, truths[index], config)
+            save_picture(draw_matches(image0, image1, shown.keypoints0, shown.keypoints1, good, caption), path)
 
-    settings = {"variant": variant, "precision": precision, "weights_sha256": weights_digest(weights)}
+    seconds = sum(watch.seconds.values())
     return {
         "version": VERSION,
-        **{f"auc@{limit}": auc(errors, limit) for limit in protocol.scoring.auc_at},
+        **{f"auc@{limit}": auc(errors, limit) for limit in config.auc_at},
+        "intervals": intervals(errors, config.auc_at),
         "precision": float(100 * np.mean(correct / np.maximum(counts, 1))),
         "pairs": len(pairs),
         "failed_pairs": int(np.isinf(errors).all(axis=1).sum()),
@@ -96,9 +79,13 @@ def evaluate(
             "min": int(counts.min()),
             "max": int(counts.max()),
         },
-        "time": {"seconds": seconds, "seconds_per_pair": seconds / len(pairs), "cached_pairs": reused},
-        "settings": settings
-        | {"model": to_dict(model), "resize": to_dict(protocol.resize), "scoring": to_dict(protocol.scoring)},
+        "time": {
+            "seconds": seconds,
+            "seconds_per_pair": (seconds - watch.seconds["compiling"]) / len(pairs),
+            **{part: max(watch.seconds[part], 0.0) for part in PARTS},
+            "cached_pairs": reused,
+        },
+        "settings": settings,
         "per_pair": [
             {
                 "images": [str(pair.shot0.path), str(pair.shot1.path)],
@@ -108,4 +95,25 @@ def evaluate(
             }
             for pair, row in zip(pairs, table, strict=True)
         ],
-    }
+    }, errors
+
+
+def _settings(engine: Engine) -> dict[str, Any]:
+    weights = {"weights_sha256": weights_digest(engine.weights), "model": to_dict(engine.weights.config)}
+    return {"variant": engine.variant, "precision": engine.precision, **weights}
+
+
+def _on_host(
+    found: Iterator[tuple[int, Matches]], truths: Sequence[Truth], config: ScoringConfig, workers: int
+) -> Iterator[tuple[int, Matches, Score]]:
+    return map_ahead(lambda item: (*item, score_pair(item[1], truths[item[0]], config)), found, workers)
+
+
+def _on_devices(found: Iterator[tuple[int, Matches]], scorer: DeviceScorer) -> Iterator[tuple[int, Matches, Score]]:
+    flying: deque[tuple[int, Matches]] = deque()
+    for item in found:
+        scorer.upload(*item)
+        flying.append(item)
+        if len(flying) > _FLYING:
+            yield *flying[0], scorer.result(flying.popleft()[0])
+    yield from ((index, matches, scorer.result(index)) for index, matches in flying)

@@ -8,6 +8,7 @@ import numpy as np
 from eloftr_jax.data import megadepth, scannet
 from eloftr_jax.data.index_files import find_indexes
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.locations import PathLike, locate
 from eloftr_jax.io.tables import IMAGE_SUFFIXES, Row, image_name, read_matrix, read_named_rows
 from eloftr_jax.ops.geometry import Matrix3, Pose
 
@@ -35,6 +36,25 @@ class EvalPair(NamedTuple):
     @property
     def is_planar(self) -> bool:
         return self.shot0.K is None
+
+
+def read_task(task: str, images: PathLike | None, pairs: PathLike | None, index: PathLike | None) -> list[EvalPair]:
+    def needed(path: PathLike | None, option: str) -> Path:
+        if path is None:
+            raise InputError(f"{task}: needs {option}")
+        return locate(path)
+
+    if task == "pose":
+        listing = needed(pairs, "--pairs FILE")
+        found = pose_pairs(listing, locate(images or listing.parent))
+    elif task == "hpatches":
+        found = hpatches_pairs(needed(images, "--images DIR"))
+    else:
+        root, read = needed(images, "--images DIR"), megadepth_pairs if task == "megadepth" else scannet_pairs
+        found = read(needed(index, "--index DIR"), root)
+    if not found:
+        raise InputError(f"{task}: there are no pairs to evaluate")
+    return found
 
 
 def pose_pairs(path: Path, root: Path) -> list[EvalPair]:

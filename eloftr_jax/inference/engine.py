@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -68,7 +68,7 @@ class Engine:
         devices: Sequence[Any] | None = None,
         head: Head | None = None,
     ) -> None:
-        self._everyone = Team(tuple(devices or target.default_devices()), batch_size)
+        self.team = Team(tuple(devices or target.default_devices()), batch_size)
         with target.compiling_for(self.platform):
             self.precision: Precision = resolved(precision)
         self.weights, self.variant, self.head = weights, variant, head or default_head(weights.config, variant)
@@ -78,18 +78,23 @@ class Engine:
 
     @property
     def capacity(self) -> int:
-        return self._everyone.size
+        return self.team.size
 
     @property
     def platform(self) -> str:
-        return self._everyone.devices[0].platform
+        return self.team.devices[0].platform
 
-    def match(self, jobs: Iterable[Job[T]], cache: FeatureCache) -> Iterator[tuple[T, Matches]]:
-        """The next batch runs while the last is read back."""
+    def match(
+        self, jobs: Iterable[Job[T]], cache: FeatureCache, also: Callable[[Team, list[T], Any], None] | None = None
+    ) -> Iterator[tuple[T, Matches]]:
+        """The next batch runs while the last is read back.
+
+        `also` gets each batch's tags and padded matches as soon as it starts, to go on with them on the devices.
+        """
         stream = iter(jobs)
         first = list(itertools.islice(stream, 2))
         # A lone pair would leave most of a batch empty.
-        team = self._everyone if len(first) > 1 else Team(self._everyone.devices[:1], 1)
+        team = self.team if len(first) > 1 else Team(self.team.devices[:1], 1)
         waiting: dict[_Kind, dict[int, Job[T]]] = {}
         flying: deque[tuple[dict[int, T], Any]] = deque()
         done: dict[int, tuple[T, Matches]] = {}
@@ -102,6 +107,8 @@ class Engine:
             ]:
                 group = waiting.pop(kind)
                 found = self._start(list(group.values()), kind, team, cache)
+                if also:
+                    also(team, [job.tag for job in group.values()], found)
                 flying.append(({index: job.tag for index, job in group.items()}, found))
             while flying and (len(flying) > keep_flying or now - min(flying[0][0]) > 2 * _MOST_WAIT * team.size):
                 tags, found = flying.popleft()
@@ -122,7 +129,7 @@ class Engine:
 
     def coarse_features(self, images: Iterable[Grey], shape: Shape) -> Iterator[Float[np.ndarray, "h w c"]]:
         """The backbone's last map of each image, without padding."""
-        team, stream = self._everyone, iter(images)
+        team, stream = self.team, iter(images)
         while part := list(itertools.islice(stream, team.size)):
             batch = team.join([_padded(image, shape, True) for image in part])
             maps = np.asarray(

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, UInt8
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import PathLike, write_bytes
 from eloftr_jax.io.images import Grey, resize, to_bytes
+from eloftr_jax.io.marks import PLOT, marked
 from eloftr_jax.ops.geometry import Points, resize_matrix, transform
 
 Picture = UInt8[np.ndarray, "h w 3"]  # RGB
@@ -62,7 +63,7 @@ def check_picture_name(path: PathLike) -> None:
 
 def save_picture(picture: Picture, path: PathLike) -> None:
     check_picture_name(path)
-    write_bytes(path, cv2.imencode(Path(path).suffix.lower(), picture[..., ::-1])[1].tobytes())
+    write_bytes(path, marked(cv2.imencode(Path(path).suffix.lower(), picture[..., ::-1])[1].tobytes(), PLOT))
 
 
 def _fit(image: Grey | Picture, points: Points) -> tuple[Picture, Points]:

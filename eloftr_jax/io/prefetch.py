@@ -9,9 +9,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def map_ahead(function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
+def map_ahead(function: Callable[[T], R], items: Iterable[T], ahead: int, threads: int | None = None) -> Iterator[R]:
     """Like `map`, in order. Unlike an executor's, it never holds more than `ahead` unused results."""
-    pool = ThreadPoolExecutor(ahead)
+    pool = ThreadPoolExecutor(threads or ahead)
     pending: deque[Future[R]] = deque()
     try:
         for item in items:

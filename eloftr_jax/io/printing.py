@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+from tabulate import tabulate
+
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[object]], decimals: int = 1) -> str:
-    cells = [[f"{x:.{decimals}f}" if isinstance(x, float) else str(x) for x in row] for row in (header, *rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    # tabulate would rewrite a name such as 1e3 as a number.
+    cells = [[f"{x:.{decimals}f}" if isinstance(x, float) else str(x) for x in row] for row in rows]
+    sides = ("left", *["right"] * (len(header) - 1)) if cells else None
+    return tabulate(cells, header, "github", disable_numparse=True, colalign=sides)

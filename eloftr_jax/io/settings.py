@@ -2,7 +2,9 @@
 
 import dataclasses
 import difflib
+import os
 import re
+import reprlib
 import typing
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,28 +19,36 @@ from eloftr_jax.io.locations import locate
 
 T = TypeVar("T")
 
+# Far beyond any real config: how deep it may nest, and how many values it may stand for.
+_DEEPEST, _MOST_VALUES = 32, 20_000
 
-def read_settings(kind: type[T], path: PathLike, overrides: Sequence[str] = ()) -> T:
-    """`overrides` are like "optimizer.learning_rate=1e-3"."""
-    values = _read_values(locate(path), ())
+
+def read_settings(kind: type[T], source: PathLike | T, overrides: Sequence[str] = ()) -> T:
+    """From a file, or from settings to start with. `overrides` are like "optimizer.learning_rate=1e-3"."""
+    path = source if isinstance(source, str | os.PathLike) else None
+    values = to_dict(source) if path is None else _read_values(locate(path), ())
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"{override}: expected key=value")
         *sections, leaf = key.split(".")
+        if len(sections) > _DEEPEST:
+            raise InputError(f"{key[:40]}...: the key nests too deeply")
         node = values
         for section in sections:
-            if not isinstance(node.get(section), dict):
-                node[section] = {}
+            # A copy, since an alias may share it with another section.
+            node[section] = dict(node[section]) if isinstance(node.get(section), dict) else {}
             node = node[section]
         node[leaf] = _parse_yaml(text, override)
-    return from_dict(kind, values, str(path))
+    return from_dict(kind, values, str(path or "settings"))
 
 
 def _read_values(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     """A file may start from another, which it names under `base`."""
     if path.resolve() in children:
         raise InputError(f"{path}: it is its own base")
+    if len(children) > _DEEPEST:
+        raise InputError(f"{path}: more than {_DEEPEST} files are each other's base")
     values = _parse_yaml(read_text(path), str(path))
     if not isinstance(values, dict):
         raise InputError(f"{path}: expected lines of `key: value`")
@@ -61,7 +71,7 @@ def from_dict(kind: type[T], values: object, source: str) -> T:
         if cause := first.get("ctx", {}).get("error"):
             raise InputError(f"{source}: {cause}") from None
         key = ".".join(map(str, first["loc"]))
-        got = "" if first["type"] == "missing" else f", not {first['input']!r}"
+        got = "" if first["type"] == "missing" else f", not {reprlib.repr(first['input'])}"
         raise InputError(f"{source}: {key}: {first['msg'].lower()}{got}") from None
 
 
@@ -82,14 +92,18 @@ def differences(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> l
 
 
 class _Loader(yaml.SafeLoader):
-    """PyYAML reads 1e-3 as text, and lets a repeated key silently replace the first."""
+    """PyYAML reads 1e-3 as text and a folder's name as a date, and lets a repeated key silently replace the first."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in names[:index]:
+        names = set()
+        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+            if key.value in names:
                 raise yaml.MarkedYAMLError(problem=f"{key.value} is given twice", problem_mark=key.start_mark)
+            names.add(key.value)
         return super().construct_mapping(node, deep)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", yaml.SafeLoader.construct_yaml_str)
 
 
 _Loader.add_implicit_resolver(
@@ -98,13 +112,34 @@ _Loader.add_implicit_resolver(
 
 
 def _parse_yaml(text: str, source: str) -> Any:
+    text = text.expandtabs(2).replace("\xa0", " ")  # YAML forbids the tabs that editors insert.
     try:
-        # YAML forbids the tabs that editors insert.
-        return yaml.load(text.expandtabs(2).replace("\xa0", " "), _Loader)
-    except yaml.YAMLError as error:
+        _check_size(text)
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:  # A tag can call any parser.
         mark = getattr(error, "problem_mark", None)
-        where = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{source}{where}: not valid YAML: {getattr(error, 'problem', error)}") from None
+        where, cause = f", line {mark.line + 1}" if mark else "", str(getattr(error, "problem", error)).split("\n")[0]
+        raise InputError(f"{source[:200]}{where}: not valid YAML: {cause[:200]}") from None
+
+
+def _check_size(text: str) -> None:
+    """Before anything is built. An alias counts as all that it stands for, in number and in depth."""
+    anchors: dict[str | None, tuple[int, int]] = {}
+    opened: list[list[Any]] = [[None, 0, 0]]  # the anchor, count and depth of each list or mapping
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append([event.anchor, 1, 1])
+        elif isinstance(event, yaml.CollectionEndEvent | yaml.ScalarEvent | yaml.AliasEvent):
+            if isinstance(event, yaml.AliasEvent):
+                count, depth = anchors.get(event.anchor, (1, _DEEPEST + 1))  # An open one contains itself.
+            else:
+                anchor, count, depth = (event.anchor, 1, 0) if isinstance(event, yaml.ScalarEvent) else opened.pop()
+                anchors[anchor] = count, depth
+            opened[-1][1:] = opened[-1][1] + count, max(opened[-1][2], depth + 1)
+        if len(opened) + opened[-1][2] > _DEEPEST:
+            raise yaml.MarkedYAMLError(problem="it nests too deeply, or names no anchor", problem_mark=event.start_mark)
+        if opened[-1][1] > _MOST_VALUES:
+            raise yaml.MarkedYAMLError(problem="it stands for too many values", problem_mark=event.start_mark)
 
 
 def _fields(kind: Any) -> dict[str, Any]:

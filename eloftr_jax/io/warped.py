@@ -8,6 +8,7 @@ import numpy as np
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import write_bytes
+from eloftr_jax.io.marks import WARP, marked
 from eloftr_jax.io.raster import Raster
 from eloftr_jax.ops.geometry import Matrix3, resize_matrix, transform
 
@@ -64,13 +65,20 @@ def _encoded(pixels: np.ndarray, raster: Raster, suffix: str) -> bytes:
     channels = pixels.shape[2]
     pixels = pixels[..., 0] if channels == 1 else pixels
     if suffix == ".png":
-        return bytes(imagecodecs.png_encode(pixels))
+        return marked(bytes(imagecodecs.png_encode(pixels)), WARP)
     if suffix in _FORMATS:
-        return bytes(imagecodecs.webp_encode(pixels) if suffix == ".webp" else imagecodecs.jpeg8_encode(pixels, 95))
+        data = imagecodecs.webp_encode(pixels) if suffix == ".webp" else imagecodecs.jpeg8_encode(pixels, 95)
+        return marked(bytes(data), WARP)
     colours = "rgb" if channels > 2 and not raster.bands else "minisblack"
     tags = [] if raster.no_data is None else [("GDAL_NODATA", "s", 0, str(raster.no_data), False)]
     layout = "contig" if channels > 1 else None
     tifffile.imwrite(
-        file := io.BytesIO(), pixels, photometric=colours, planarconfig=layout, compression="zlib", extratags=tags
+        file := io.BytesIO(),
+        pixels,
+        photometric=colours,
+        planarconfig=layout,
+        compression="zlib",
+        extratags=tags,
+        software=WARP,
     )
     return file.getvalue()

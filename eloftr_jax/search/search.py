@@ -1,6 +1,6 @@
 """Finds what one pass misses: probes guess a homography, and the views are matched again with it taken out.
 
-A pair's search is a generator that yields jobs and is sent their matches, so that many pairs share the engine's batches.
+A pair's search is a generator that yields jobs and is sent their matches, so many pairs share the engine's batches.
 """
 
 import itertools

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from eloftr_jax.evaluation.stages import program_bytes
+from eloftr_jax.benchmark.stages import program_bytes
 from eloftr_jax.io.files import write_text
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings

@@ -34,9 +34,8 @@ def build() -> str | None:
         if (name in usable or name not in _BUILDS) and (library := _open(name)) and _register(library):
             return name
     if wanted:
-        raise InputError(
-            f"ELOFTR_KERNELS={wanted}: cannot load that here; choose from {', '.join([*usable, *sorted(GPU_SWITCHES), 'off'])}"
-        )
+        known = ", ".join([*usable, *sorted(GPU_SWITCHES), "off"])
+        raise InputError(f"ELOFTR_KERNELS={wanted}: cannot load that here; choose from {known}")
     return None
 
 

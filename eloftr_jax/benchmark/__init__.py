@@ -1,0 +1,1 @@
+"""Times the model's stages and its training step on this machine."""
