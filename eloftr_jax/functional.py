@@ -15,7 +15,9 @@ from eloftr_jax.model.functional import Weights, describe, encode, layer_feature
 from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.training.config import LossConfig
-from eloftr_jax.training.losses import loss
+from eloftr_jax.training.extra_losses import epipolar_loss
+from eloftr_jax.training.objective import loss
+from eloftr_jax.training.outputs import Outputs
 from eloftr_jax.weights.fusion import fuse
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "Matching",
     "Mode",
     "ModelConfig",
+    "Outputs",
     "PaddedMatches",
     "Pair",
     "Pyramid",
@@ -40,6 +43,7 @@ __all__ = [
     "dense_head",
     "describe",
     "encode",
+    "epipolar_loss",
     "fuse",
     "init",
     "layer_features",

@@ -11,15 +11,23 @@ from fsspec.registry import _registry
 
 class ObjectStore(fsspec.AbstractFileSystem):
     protocol, cachable, folder = ("gs", "gcs"), False, None
+    # Calls are counted, and the one with this number fails.
+    calls, failing = 0, None
+
+    def _count(self):
+        ObjectStore.calls += 1
+        if ObjectStore.calls == ObjectStore.failing:
+            raise OSError("503 Service Unavailable")
 
     def _file(self, path):
-        return self.folder / urllib.parse.quote(self._strip_protocol(path), safe="")
+        return self.folder / urllib.parse.quote(str(path).partition("://")[2] or path, safe="")
 
     def _entry(self, key):
         status = self._file(key).stat()
         return {"name": key, "type": "file", "size": status.st_size, "mtime": status.st_mtime}
 
     def ls(self, path, detail=True, **_):
+        self._count()
         prefix, found = self._strip_protocol(path), {}
         for key in (urllib.parse.unquote(file.name) for file in self.folder.iterdir()):
             if key == prefix or key.startswith(f"{prefix}/"):
@@ -31,6 +39,7 @@ class ObjectStore(fsspec.AbstractFileSystem):
         return list(found.values() if detail else found)
 
     def _open(self, path, mode="rb", **_):
+        self._count()
         if mode == "rb":
             return self._file(path).open("rb")
         assert mode == "wb", "an object cannot be appended to"
@@ -45,6 +54,7 @@ class ObjectStore(fsspec.AbstractFileSystem):
         return Upload()
 
     def _rm(self, path):
+        self._count()
         self._file(path).unlink(missing_ok=True)
 
     def mv(self, *_, **__):
@@ -53,7 +63,7 @@ class ObjectStore(fsspec.AbstractFileSystem):
 
 @contextlib.contextmanager
 def stand_in(folder):
-    ObjectStore.folder = folder
+    ObjectStore.folder, ObjectStore.failing = folder, None
     for name in ObjectStore.protocol:
         fsspec.register_implementation(name, ObjectStore, clobber=True)
     try:

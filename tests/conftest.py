@@ -3,11 +3,12 @@ import importlib.metadata
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
-# Before JAX is imported. Workers and subprocesses inherit these, and so share compiled programs.
-_OWNS_CACHE = "ELOFTR_TEST_CACHE" not in os.environ
-if _OWNS_CACHE:
-    os.environ["ELOFTR_TEST_CACHE"] = tempfile.mkdtemp(prefix="eloftr-tests-")
+# Before JAX is imported. Workers and subprocesses inherit these.
+_OWNS_HOME = "ELOFTR_TEST_HOME" not in os.environ
+if _OWNS_HOME:
+    os.environ["ELOFTR_TEST_HOME"] = tempfile.mkdtemp(prefix="eloftr-tests-")
 # Compiling takes most of the suite's time, and these shorten it. A few tests use `helpers.as_shipped`.
 _FLAGS = ["--xla_backend_optimization_level=0"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # Other releases abort on a flag that they lack.
@@ -17,12 +18,13 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):  # Other releases a
         "--xla_llvm_disable_expensive_passes=true",
     ]
 os.environ |= {
-    "JAX_PLATFORMS": "cpu",
+    "JAX_PLATFORMS": os.environ.get("ELOFTR_TEST_PLATFORMS", "cpu"),
     "JAX_NUM_CPU_DEVICES": "2",
-    "JAX_COMPILATION_CACHE_DIR": os.environ["ELOFTR_TEST_CACHE"],
-    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.3",
+    # It lasts, so a second run of the suite compiles nothing.
+    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     "XLA_FLAGS": " ".join(_FLAGS),
-    "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_CACHE"],
+    "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_HOME"],
     "HF_HUB_OFFLINE": "1",
     "ORT_DISABLE_TELEMETRY": "1",
 }
@@ -42,8 +44,8 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_unconfigure():
-    if _OWNS_CACHE:
-        shutil.rmtree(os.environ["ELOFTR_TEST_CACHE"], ignore_errors=True)
+    if _OWNS_HOME:
+        shutil.rmtree(os.environ["ELOFTR_TEST_HOME"], ignore_errors=True)
 
 
 @pytest.fixture(scope="session")

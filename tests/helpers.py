@@ -51,8 +51,8 @@ def as_shipped():
     return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
 
 
-def start(*words, **options):
-    command = [sys.executable, "-m", "eloftr_jax", *map(str, words)]
+def start(*words, program=("-m", "eloftr_jax"), **options):
+    command = [sys.executable, *program, *map(str, words)]
     return subprocess.Popen(
         command, **{"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": ROOT} | options
     )
@@ -67,7 +67,7 @@ def finish(process):
     return printed
 
 
-def start_hosts(*words, env, homes=None, log=None):
+def start_hosts(*words, env, homes=None, log=None, **more):
     """The same command as two processes on loopback. Each may run in a folder of its own, and print to a file."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,7 +78,9 @@ def start_hosts(*words, env, homes=None, log=None):
         if homes:
             (homes / str(host)).mkdir()
             options["cwd"] = homes / str(host)
-        processes.append(start(*words, "--coordinator", address, "--hosts", 2, "--host", host, env=env, **options))
+        processes.append(
+            start(*words, "--coordinator", address, "--hosts", 2, "--host", host, env=env, **options, **more)
+        )
     return processes
 
 

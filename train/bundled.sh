@@ -53,8 +53,8 @@ run 3_finish data.path="$photos" init="$workdir/2_coarse/weights.safetensors"
 mkdir -p "$workdir/data"
 cd "$workdir"
 # Stage 1 picks better when colder than it was trained.
-eloftr convert 3_finish/weights.safetensors network.safetensors --threshold 0.1 --opt-threshold 11 --pixel-temperature 0.6
-eloftr convert network.safetensors labeller.safetensors --align --search --threshold 0.3
+eloftr convert 3_finish/weights.safetensors 3_network.safetensors --threshold 0.1 --opt-threshold 11 --pixel-temperature 0.6
+eloftr convert 3_network.safetensors labeller.safetensors --align --search --threshold 0.3
 if [ "$photos" = "$source" ]; then
     mv labeller.safetensors bundled.safetensors
     exit 0
@@ -84,26 +84,19 @@ run 8_fine init=7_cut.safetensors
 run 9_buildings init=8_fine/weights.safetensors
 
 # The thresholds were chosen on the sites that are held out. `python -m train.calibrate` sweeps the coarse ones.
-eloftr convert 9_buildings/weights.safetensors network.safetensors --threshold 0.02 --opt-threshold 11 \
+eloftr convert 9_buildings/weights.safetensors 9_network.safetensors --threshold 0.02 --opt-threshold 11 \
     --pixel-temperature 0.6 --pixel-threshold 0.1 --relative-pixel-threshold 0.85 --sparse-share 0.08
-eloftr convert network.safetensors 9_half.safetensors --align --align-fallback --search --threshold 0.3 --half
+eloftr convert 9_network.safetensors 9_half.safetensors --align --align-fallback --search --threshold 0.3 --half
 tool grow 9_half.safetensors 9_consensus.safetensors --consensus 1 2 4 3 2 1
 run 10_consensus init=9_consensus.safetensors
 eloftr convert 10_consensus/weights.safetensors 10_half.safetensors --half
-if [ ! -f 11_polish.safetensors ]; then
-    tool polish_examples "$repository/configs/bundled/11_polish.yaml" \
-        10_half.safetensors 11_examples "${overrides[@]}"
-    tool polish 10_half.safetensors 11_examples 11_polish.safetensors
-fi
-eloftr convert 11_polish.safetensors 11_half.safetensors --half
+tool grow 10_half.safetensors 10_polish.safetensors --polish 2
+run 11_polish init=10_polish.safetensors
+eloftr convert 11_polish/weights.safetensors 11_half.safetensors --half
 for site in street_lund object_buddha; do label "$site" 11_half.safetensors relabelled; done
 run 12_full_size init=11_half.safetensors
 eloftr convert 12_full_size/weights.safetensors 12_half.safetensors --trained-side 576 --half
 tool grow 12_half.safetensors 12_exchanges.safetensors --exchanges 3 6 --again 3
-tool consensus_examples "$repository/configs/bundled/13_consensus.yaml" 12_half.safetensors 13_examples "${overrides[@]}"
-[ -f 13_early.safetensors ] || tool consensus 12_exchanges.safetensors 13_examples 13_early.safetensors --steps 1500
-[ -f 13_consensus.safetensors ] || tool consensus 13_early.safetensors 13_examples 13_consensus.safetensors
-# From the early stage, so that both can train at once.
-tool polish_examples "$repository/configs/bundled/14_polish.yaml" 13_early.safetensors 14_examples "${overrides[@]}" --pairs 1200
-[ -f 14_polish.safetensors ] || tool polish 13_consensus.safetensors 14_examples 14_polish.safetensors --steps 20000 --centred 0.6
-eloftr convert 14_polish.safetensors bundled.safetensors --skip-sky --wide-polish --half
+run 13_consensus init=12_exchanges.safetensors
+run 14_polish init=13_consensus/weights.safetensors
+eloftr convert 14_polish/weights.safetensors bundled.safetensors --skip-sky --wide-polish --half

@@ -4,6 +4,7 @@ python -m train.grow IN OUT --blocks 1 1 3 8 --layers 3     deepens a fused netw
 python -m train.grow IN OUT --no-fine-context               cuts the transformer's map out of the fine fusion
 python -m train.grow IN OUT --consensus 1 3 5 3 2 1         adds an untrained consensus stage with these spacings
 python -m train.grow IN OUT --exchanges 3 6 --again 3       repeats its last three rounds, and adds untrained exchanges
+python -m train.grow IN OUT --polish 2                      adds an untrained polish stage of two rounds
 """
 
 import argparse
@@ -55,6 +56,12 @@ def with_consensus(weights: Weights, spacings: tuple[int, ...]) -> Weights:
     return unflatten(config, flatten(init(jax.random.key(0), config)) | flatten(weights))
 
 
+def with_polish(weights: Weights, rounds: int) -> Weights:
+    require("", {"the network has a polish stage already": not weights.config.polish})
+    config = dataclasses.replace(weights.config, polish=rounds)
+    return unflatten(config, flatten(init(jax.random.key(0), config)) | flatten(weights))
+
+
 def with_exchanges(weights: Weights, exchanges: tuple[int, ...], again: int = 0) -> Weights:
     """Each fit's confidence starts as its match's. Copies of the last `again` rounds follow the old ones."""
     old, count = weights.config, len(weights.config.consensus)
@@ -83,6 +90,7 @@ def main() -> None:
     parser.add_argument("--consensus", type=int, nargs="+")
     parser.add_argument("--exchanges", type=int, nargs="+")
     parser.add_argument("--again", type=int, default=0)
+    parser.add_argument("--polish", type=int)
     args = parser.parse_args()
     weights = load_weights(args.input)
     if args.blocks or args.layers:
@@ -91,6 +99,8 @@ def main() -> None:
         weights = with_consensus(weights, tuple(args.consensus))
     if args.exchanges:
         weights = with_exchanges(weights, tuple(args.exchanges), args.again)
+    if args.polish:
+        weights = with_polish(weights, args.polish)
     save_weights(without_fine_context(weights) if args.no_fine_context else weights, args.output)
 
 

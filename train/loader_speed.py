@@ -14,7 +14,7 @@ from eloftr_jax.data.loader import host_batches, pair_stream
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.training.config import TrainConfig
-from eloftr_jax.training.setup import open_data
+from eloftr_jax.training.sets import open_data
 
 
 def main() -> None:

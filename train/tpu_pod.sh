@@ -17,4 +17,6 @@ on_all "flock --nonblock train.lock true || { echo 'Training is running here alr
     .venv-uv/bin/uv pip install --quiet --python .venv '.[gcs]' 'jax[tpu]'"
 # In a session of its own, so that it outlives the connection.
 on_all "setsid nohup flock --nonblock train.lock $train >> train.log 2>&1 < /dev/null &"
-echo "Started. To follow it: gcloud compute tpus tpu-vm ssh $name --zone $zone --command 'tail -f eloftr-jax/train.log'"
+# JAX's first host, which writes the log, can be any of the workers.
+echo "Started. To follow it:"
+echo "gcloud compute tpus tpu-vm ssh $name --zone $zone --worker all --command 'tail -F eloftr-jax/train.log'"

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from flax import jax_utils
 
+from eloftr_jax import __version__
 from eloftr_jax.benchmark.seeded import shifted_pair
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import stack
@@ -25,7 +26,6 @@ from eloftr_jax.training.optimizer import make_optimizer, make_schedule
 from eloftr_jax.training.step import AXIS, new_state, parallel_step
 
 _PACKAGES = (
-    "eloftr-jax",
     "jax",
     "jaxlib",
     "flax",
@@ -40,6 +40,7 @@ _PACKAGES = (
 def versions() -> dict[str, str]:
     installed = {package.name.replace("_", "-"): package.version for package in importlib.metadata.distributions()}
     found = {"python": platform.python_version(), "backend": jax.local_devices()[0].client.platform_version}
+    found["eloftr-jax"] = __version__
     return found | {name: installed[name] for name in _PACKAGES if name in installed}
 
 
@@ -67,7 +68,7 @@ def time_training(
     optimizer = make_optimizer(config, schedule)
     batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), size, rng) for _ in range(config.batch_size)])
     state = jax_utils.replicate(jax.jit(new_state, static_argnums=1)(weights, optimizer), axis_name=AXIS)
-    update, seconds = parallel_step(config, optimizer, schedule, padded=True), []
+    update, seconds = parallel_step(config, optimizer, padded=True), []
     for _ in range(1 + repeats):
         started = time.perf_counter()
         state, metrics = jax.block_until_ready(update(state, batch, False))

@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _sorted_words(args: argparse.Namespace) -> tuple[str, list[str], list[str]]:
-    """The task, the weights and the overrides. --weights takes all the words after it, which can be any of the three."""
+    """The task, the weights and the overrides. --weights takes all words after it, which can be any of the three."""
     words, weights = [*filter(None, [args.task]), *args.overrides], list(args.weights or [])
     for word in weights[1:]:
         if re.match(r"(resize|matching|scoring|paper)(\.\w+)?=", word) or (word in _TASKS and not {*words} & {*_TASKS}):

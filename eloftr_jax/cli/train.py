@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_host_options, join_hosts
+from eloftr_jax.cli.options import add_host_options, add_import_option, add_overwrite_option, join_hosts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,18 +13,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--stopped-status", type=int, default=0, metavar="N", help="to exit with if a signal stops the run"
     )
+    add_import_option(parser)
+    add_overwrite_option(parser)
     add_host_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from eloftr_jax.io.settings import read_settings
-    from eloftr_jax.training.config import TrainConfig
-
-    config = read_settings(TrainConfig, args.config, args.overrides)
     join_hosts(args)
+    from eloftr_jax.inference import hosts
     from eloftr_jax.training.loop import train
 
-    weights = train(config, args.workdir)
-    if weights:
+    weights, _ = train(args.config, args.workdir, overrides=args.overrides, overwrite=args.overwrite)
+    # All leave together, since a host whose coordinator has gone aborts.
+    if hosts.leave() and weights:
         print(f"Wrote {weights}")
     return 0 if weights else args.stopped_status

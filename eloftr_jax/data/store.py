@@ -14,8 +14,9 @@ from array_record.python.array_record_module import ArrayRecordReader
 from tensorflow_datasets.core.utils import gcs_utils
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.io.files import PathLike, children, copy, local_file, read_text
-from eloftr_jax.io.locations import is_url, locate
+from eloftr_jax.io.copies import check_room, local_file, still_there
+from eloftr_jax.io.files import PathLike, children, copy, exists, read_text
+from eloftr_jax.io.locations import client_of, is_url, locate
 
 # Otherwise every builder asks a cloud bucket for metadata.
 gcs_utils._is_gcs_disabled = True
@@ -31,7 +32,7 @@ Record = dict[str, Any]
 
 
 def is_store(path: PathLike) -> bool:
-    return (locate(path) / MANIFEST).exists() or (locate(path) / "dataset_info.json").exists()
+    return any(child.name in (MANIFEST, "dataset_info.json") for child in children(locate(path)))
 
 
 def site_of(scene: str) -> str:
@@ -47,10 +48,10 @@ class Store:
         # The PAIR rows of each scene, and its site; empty for plain photos.
         self.scenes: list[np.ndarray] = []
         self.sites: list[str] = []
-        self._readers: OrderedDict[int, Any] = OrderedDict()
+        self._readers: OrderedDict[int, tuple[Any, Path]] = OrderedDict()
         self._lock = threading.Lock()
         try:
-            if (folder / MANIFEST).exists():
+            if exists(folder / MANIFEST):
                 manifest = json.loads(read_text(folder / MANIFEST))
                 check_version(manifest["version"], VERSION, path)
                 if counts := [scene["pairs"] for scene in manifest["scenes"]]:
@@ -80,6 +81,9 @@ class Store:
         self._decoders = {name: tfds.decode.SkipDecoding() for name in images}
         split = info.splits["train" if "train" in info.splits else next(iter(info.splits))]
         self._shards, self._ends = [folder / name for name in split.filenames], np.cumsum(split.shard_lengths)
+        if is_url(folder):
+            client, name = client_of(folder)
+            check_room([entry["size"] for entry in client.ls(name, detail=True)], self.path)
 
     def __len__(self) -> int:
         return int(self._ends[-1])
@@ -99,14 +103,18 @@ class Store:
 
     def _reader(self, shard: int) -> Any:
         """One that is dropped closes when its last user lets go."""
+        remote = is_url(self.path)
         with self._lock:
-            reader = self._readers.pop(shard, None)
-        if reader is None:
-            reader = ArrayRecordReader(
-                str(local_file(self._shards[shard])), "readahead_buffer_size:0", file_reader_buffer_size=32768
-            )
+            reader, file = self._readers.pop(shard, (None, self.path))
+        # Another thread may evict a copy before it is open.
+        while reader is None or (remote and not still_there(file)):
+            file = local_file(self._shards[shard])
+            reader = ArrayRecordReader(str(file), "readahead_buffer_size:0", file_reader_buffer_size=32768)
         with self._lock:
-            self._readers[shard] = reader
+            self._readers[shard] = reader, file
             if len(self._readers) > _OPEN_SHARDS:
                 self._readers.popitem(last=False)
+            # An evicted copy takes up the disk for as long as it is open.
+            for gone in [number for number, (_, file) in self._readers.items() if remote and not file.exists()]:
+                del self._readers[gone]
         return reader

@@ -1,6 +1,6 @@
 """`scoring.py` as one jitted program, which takes matches where the network left them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -24,7 +24,7 @@ _SLOTS = 4096
 
 
 class DeviceScorer:
-    def __init__(self, truths: Sequence[Truth], config: ScoringConfig) -> None:
+    def __init__(self, truths: Sequence[Truth] | Mapping[int, Truth], config: ScoringConfig) -> None:
         self._truths, self._config = truths, config
         self._started: dict[int, tuple[Any, int]] = {}
 

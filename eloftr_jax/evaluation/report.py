@@ -18,10 +18,11 @@ def results_table(results: dict[str, Any], paper: PaperRow) -> str:
     """The paper's row is shown only beside the complete data set."""
     methods = results.get("methods", {"measured": results})
     first = next(iter(methods.values()))
-    areas = list(first["intervals"])
+    areas = [key for key in first if key.startswith("auc@")]
 
     def cells(values: dict[str, Any], form: str) -> list[str]:
-        return ["{:{f}} [{:{f}}, {:{f}}]".format(values[key], *values["intervals"][key], f=form) for key in areas]
+        spans = {key: f" [{low:{form}}, {high:{form}}]" for key, (low, high) in values.get("intervals", {}).items()}
+        return [f"{values[key]:{form}}{spans.get(key, '')}" for key in areas]
 
     rows = [[name, *cells(x, ".1f"), x["precision"], x["matches"]["mean"], x["pairs"]] for name, x in methods.items()]
     for name, lead in ((name, x["difference"]) for name, x in methods.items() if "difference" in x):

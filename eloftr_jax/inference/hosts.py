@@ -1,5 +1,6 @@
 """Several processes as one job."""
 
+import os
 import secrets
 import time
 from collections.abc import Callable, Sequence
@@ -12,7 +13,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from eloftr_jax.errors import InputError
+from eloftr_jax.inference import cluster
 from eloftr_jax.io.files import children, remove, write_text
+from eloftr_jax.io.locations import is_url
 
 T = TypeVar("T")
 
@@ -24,34 +27,27 @@ _LAG = 10
 
 def join(coordinator: str | None = None, hosts: int | None = None, host: int | None = None) -> None:
     """Call before any other use of JAX. Without arguments, a TPU pod, SLURM or Open MPI supplies them."""
-    _connect(coordinator, hosts, host)
+    if coordinator is not None and (
+        hosts is None or host is None or not 0 <= host < hosts or not coordinator.rpartition(":")[2].isdecimal()
+    ):
+        raise InputError("--coordinator ADDRESS:PORT needs --hosts N and --host in 0 to N - 1")
+    try:
+        options = cluster.connection(coordinator, hosts, host, os.environ)
+        jax.distributed.initialize(**options, heartbeat_timeout_seconds=_SILENCE)
+    except ValueError as error:
+        cause = error if coordinator else "no cluster found; pass --coordinator, --hosts and --host"
+        raise InputError(str(error if isinstance(error, InputError) else cause)) from None
+    # XLA would keep its GPU tuning beside JAX's cache, and cannot open a URL.
+    if is_url(jax.config.values["jax_compilation_cache_dir"] or ""):
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     # Among CPUs only the first host would find its programs in the cache. A loaded program can run its collectives in
     # another order than a fresh one, and the hosts would wait for each other for ever.
     if jax.default_backend() == "cpu":
         jax.config.update("jax_enable_compilation_cache", False)
 
 
-def _connect(coordinator: str | None, hosts: int | None, host: int | None) -> None:
-    if coordinator is None:
-        try:
-            return jax.distributed.initialize(heartbeat_timeout_seconds=_SILENCE)
-        except ValueError:
-            raise InputError("no cluster found; pass --coordinator, --hosts and --host") from None
-    if hosts is None or host is None or not 0 <= host < hosts or not coordinator.rpartition(":")[2].isdecimal():
-        raise InputError("--coordinator ADDRESS:PORT needs --hosts N and --host in 0 to N - 1")
-    # By default the coordinator would listen on every interface.
-    return jax.distributed.initialize(
-        coordinator,
-        hosts,
-        host,
-        coordinator_bind_address=coordinator,
-        cluster_detection_method="deactivate",
-        heartbeat_timeout_seconds=_SILENCE,
-    )
-
-
 def leave() -> bool:
-    """Ends the job, so that the first host can go on alone for as long as it needs. Says whether this is that one."""
+    """Ends the job once all have come here, so that each can go on alone. Says whether this is the first host."""
     first = is_first()
     if jax.distributed.is_initialized():
         jax.distributed.shutdown()

@@ -6,12 +6,12 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.locations import PathLike as PathLike
-from eloftr_jax.io.locations import cache_name, forget_listings, is_url, locate
+from eloftr_jax.io.locations import client_of, is_url, locate
 
 
 def read_bytes(path: PathLike, limit: int = -1) -> bytes:
@@ -57,10 +57,25 @@ def require_new_folder(path: PathLike) -> None:
 
 
 def children(folder: Path) -> list[Path]:
-    """Empty for a folder that does not exist. Another host may have changed it just now."""
-    if is_url(folder):
-        forget_listings(folder)
-    return sorted(folder.iterdir()) if folder.is_dir() else []
+    """Empty for a folder that does not exist, and an error for one that cannot be listed.
+
+    The clients' own `exists` and `is_dir` say no in both cases.
+    """
+    try:
+        if not is_url(folder):
+            return sorted(folder.iterdir())
+        client, own = client_of(folder)
+        names = {name.rstrip("/") for name in client.ls(own, detail=False)} - {own}  # A folder may list its marker.
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except Exception as error:  # The clients' errors share no base class.
+        raise InputError(f"{folder}: cannot be listed: {error}") from None
+    return sorted(folder / name.rpartition("/")[2] for name in names)
+
+
+def exists(path: Path) -> bool:
+    """An error if that cannot be told."""
+    return path in children(path.parent)
 
 
 def reason(error: OSError) -> str:
@@ -96,9 +111,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
 def copy(source: Path, target: Path, last: str = "") -> None:
     """A file or a tree, with no folder renamed. Each file appears whole, and the one called `last` after the others."""
-    if source.is_dir():
-        for child in sorted(children(source), key=lambda child: child.name == last):
+    if inside := children(source):
+        for child in sorted(inside, key=lambda child: child.name == last):
             copy(child, target / child.name)
+    elif source.is_dir():
+        return
     elif is_url(target):  # An object appears only once its upload is complete.
         try:
             target.write_bytes(source.read_bytes())
@@ -111,24 +128,14 @@ def copy(source: Path, target: Path, last: str = "") -> None:
 
 def remove(path: Path) -> None:
     """A file or a tree, if it exists."""
-    if not path.is_dir():
-        path.unlink(missing_ok=True)
-    elif is_url(path):
-        path.rmtree()  # type: ignore[attr-defined]
-    else:
+    if is_url(path):
+        client, name = client_of(path)
+        with suppress(FileNotFoundError):
+            client.rm(name, recursive=True)
+    elif path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
-
-
-def local_file(path: Path) -> Path:
-    """For libraries that cannot read a URL: the file itself, or its copy in the cache."""
-    if not is_url(path):
-        return path
-    try:
-        if not (kept := cache_name(path)).exists():
-            copy(path, kept)
-    except OSError as error:
-        raise InputError(f"{path}: {reason(error)}") from None
-    return kept
+    else:
+        path.unlink(missing_ok=True)
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:

@@ -1,10 +1,9 @@
 """Local paths and URLs behind one interface. URLs go through `etils.epath`, as they do in Orbax and TFDS."""
 
-import hashlib
 import os
 import re
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from eloftr_jax.errors import InputError
 
@@ -51,19 +50,14 @@ def require_local(path: PathLike, why: str) -> Path:
     return path
 
 
-def forget_listings(url: Path) -> None:
-    """The clients remember what a folder held, for ever."""
-    backend = getattr(url, "_backend", None)
-    if hasattr(backend, "fs"):
-        backend.fs(url).invalidate_cache()  # type: ignore[union-attr]
+def client_of(url: Path) -> tuple[Any, str]:
+    """fsspec's, and its name for the URL. It has forgotten all listings, which it would otherwise keep for ever."""
+    import fsspec
+
+    client, name = fsspec.core.url_to_fs(str(url))
+    client.invalidate_cache()
+    return client, name.rstrip("/")
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "eloftr-jax"
-
-
-def cache_name(url: Path) -> Path:
-    """Where a local copy of this version of the file belongs."""
-    status = url.stat()
-    key = repr((str(url), getattr(status, "length", None), getattr(status, "mtime", None)))
-    return cache_folder() / "copies" / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}-{url.name}"

@@ -27,7 +27,9 @@ def rematerialised(module: type[nn.Module], mode: Mode) -> Callable[..., nn.Modu
 
 
 def scans(owner: Any, repeats: int) -> bool:
-    return owner.mode.train and repeats >= _SCAN_FROM and not owner.is_initializing() and compiler.wants_loops()
+    """A user's layers run one by one, since a loop would lose what they sow."""
+    wanted = owner.mode.train and repeats >= _SCAN_FROM and not owner.config.has_own_parts
+    return wanted and not owner.is_initializing() and compiler.wants_loops()
 
 
 def repeat(owner: Any, layer: type[nn.Module], fields: Fields, names: Sequence[str], x: Array, extent: Extent) -> Array:

@@ -1,6 +1,8 @@
-"""A run's Orbax checkpoints: the last, to resume from, and the best on validation."""
+"""A run's Orbax checkpoints: the last, to resume from; the best on validation; and those that it was told to keep."""
 
 import tempfile
+import time
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -14,35 +16,39 @@ from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import TrainState
 from eloftr_jax.weights import orbax
 
+# Seconds before each try at storing a checkpoint.
+_PAUSES = 0, 0.1, 1, 10, 30
+
 
 class Checkpoints:
     """States are stored without a device axis, so any number of devices can resume them.
 
     The first host saves in a thread: to a local folder, and from there file by file, since a bucket cannot rename a
-    folder. A step counts once its record has arrived, which goes last. Only then is the step before it deleted.
+    folder. A step counts once its record has arrived, which goes last. Only then are lower steps deleted.
     """
 
-    def __init__(self, workdir: Path, config: TrainConfig) -> None:
-        self._root, self._config = workdir / "checkpoints", config
+    def __init__(self, workdir: Path, config: TrainConfig, hooks: Mapping[str, Any] | None = None) -> None:
+        """`hooks` describes what the run was given besides its config."""
+        self._root, self._config, self._hooks = workdir / "checkpoints", config, hooks or {}
+        self._last = orbax.newest_step(self._root / "last")
+        # The version, config and hooks saved with the checkpoint to resume from, if there is one.
+        self.record = self._last and orbax.read_record(self._last)
         self._thread = ThreadPoolExecutor(1)
         self._saves: list[Future[None]] = []
 
-    def last_record(self) -> dict[str, Any] | None:
-        """The version, config and score saved with the last checkpoint, if there is one."""
-        step = orbax.newest_step(self._root / "last")
-        return None if step is None else orbax.read_record(step)
-
     def restore(self, like: TrainState) -> TrainState:
-        step = orbax.newest_step(self._root / "last")
-        assert step is not None
-        parts = {name: orbax.read_item(step, name, tree) for name, tree in _parts(like).items()}
-        return TrainState(Weights(like.weights.config, parts["variables"]), **parts["progress"])
+        """It has a moving average if the checkpoint has."""
+        assert self._last is not None
+        like = like.replace(ema=like.weights.variables if (self.record or {}).get("ema") else None)
+        parts = {name: orbax.read_item(self._last, name, tree) for name, tree in _parts(like).items()}
+        return TrainState(Weights(like.weights.config, parts["variables"]), **parts["progress"], ema=parts.get("ema"))
 
-    def save_last(self, replicated: TrainState) -> None:
-        self._start("last", replicated, None)
-
-    def save_if_best(self, replicated: TrainState, score: float) -> None:
-        self._start("best", replicated, score)
+    def save(self, replicated: TrainState, kinds: list[str], scores: Mapping[str, float] | None = None) -> None:
+        """To "last" or "kept"; and to "best" if the first of the `scores` is."""
+        if hosts.is_first() and (kinds or scores):
+            self._wait(keep=2)  # Each waiting save holds a copy of the state on the device.
+            kinds = [*kinds, "best"] if scores else kinds
+            self._saves.append(self._thread.submit(self._save, hosts.hold(replicated), kinds, dict(scores or {})))
 
     def close(self) -> None:
         """Waits until all is stored."""
@@ -53,31 +59,47 @@ class Checkpoints:
         while self._saves and (len(self._saves) > keep or self._saves[0].done()):
             self._saves.pop(0).result()
 
-    def _start(self, kind: str, replicated: TrainState, score: float | None) -> None:
-        if hosts.is_first():
-            self._wait(keep=2)  # Each waiting save holds a copy of the state on the device.
-            self._saves.append(self._thread.submit(self._save, self._root / kind, hosts.hold(replicated), score))
-
-    def _save(self, folder: Path, fetch: Any, score: float | None) -> None:
-        state, before = fetch(), orbax.newest_step(folder)
-        step = folder / str(int(state.step))
-        if before == step or (before and score is not None and score <= orbax.read_record(before)["score"]):
-            return
+    def _save(self, fetch: Callable[[], TrainState], kinds: list[str], scores: dict[str, float]) -> None:
+        state, by = fetch(), next(iter(scores), None)
         config = to_dict(self._config) | {"model": to_dict(state.weights.config)}
+        record = {"config": config, "hooks": self._hooks, "ema": state.ema is not None}
+        record |= {"score": by and scores[by], "scored_by": by}
+        with tempfile.TemporaryDirectory(prefix="eloftr-checkpoint-") as scratch:
+            try:
+                orbax.write_step(written := Path(scratch) / "step", _parts(state), record)
+            except (OSError, ValueError) as error:
+                raise InputError(f"{scratch}: cannot write a checkpoint ({error})") from None
+            for kind in kinds:
+                _patiently(_store, written, self._root / kind / str(int(state.step)), scores)
+
+
+def _store(written: Path, step: Path, scores: dict[str, float]) -> None:
+    """Can be repeated after failing at any point."""
+    folder = step.parent
+    if folder.name == "best" and (before := orbax.newest_step(folder)) and before != step:
+        record = orbax.read_record(before)
+        if int(before.name) > int(step.name) or scores.get(record.get("scored_by", "score"), 1e9) <= record["score"]:
+            return
+    if not orbax.is_whole(step):
+        remove(step)  # What a killed run left of it.
+        copy(written, step, last="record")
+    for other in children(folder) if folder.name != "kept" else ():
+        if other.name.isdecimal() and int(other.name) < int(step.name):
+            remove(other / "record")
+            remove(other)
+
+
+def _patiently(work: Callable[..., None], *args: Any) -> None:
+    for pause in _PAUSES:
+        time.sleep(pause)
         try:
-            with tempfile.TemporaryDirectory(prefix="eloftr-checkpoint-") as scratch:
-                orbax.write_step(Path(scratch) / "step", _parts(state), {"config": config, "score": score})
-                remove(step)  # What a killed run left of it.
-                copy(Path(scratch) / "step", step, last="record")
-            for other in children(folder):
-                if other != step:
-                    remove(other / "record")
-                    remove(other)
-        except OSError as error:
-            raise InputError(f"{folder}: cannot write a checkpoint ({error})") from None
+            return work(*args)
+        except Exception as error:  # The clients' errors share no base class.
+            failure = error
+    raise InputError(f"cannot store a checkpoint, but the earlier ones are kept: {failure}")
 
 
 def _parts(state: TrainState) -> dict[str, Any]:
     """The variables stand alone, so that reading weights needs no optimiser."""
     progress = {name: getattr(state, name) for name in ("optimizer", "step", "skipped", "skipped_in_a_row")}
-    return {"variables": state.weights.variables, "progress": progress}
+    return {"variables": state.weights.variables, "progress": progress} | ({"ema": state.ema} if state.ema else {})

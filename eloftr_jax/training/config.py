@@ -1,5 +1,6 @@
 """Everything that a training run can be told. The losses' and the optimiser's defaults are the authors'."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -29,8 +30,11 @@ class LossConfig:
     # Not in the paper: -log of the chance that the one pair of pixels which stage 1 picks is right. The other losses
     # pass over the pixels whose partner lies outside the other window, and those get picked too.
     pick_weight: float = 0.0
-    # Trains `model.consensus`, and nothing before it. At 0 that stage is frozen.
+    # Not in the paper: draws the matches to their epipolar lines. It needs poses, but no depth.
+    epipolar_weight: float = 0.0
+    # These train `model.consensus` and `model.polish`, and nothing before them. At 0 that stage is frozen.
     consensus_weight: float = 0.0
+    polish_weight: float = 0.0
     # The fine stages train on this share of a pair's real cells: predicted matches, then true ones.
     window_share: float = 0.3
     min_true_windows: int = 200
@@ -58,9 +62,13 @@ class OptimizerConfig:
     weight_decay: float = 0.1
     # The largest global gradient norm, if any.
     clip: float | None = None
-    # The rate halves at these epochs, and falls linearly to zero over the last `cooldown` of the run.
+    # After the warm-up the rate halves at the epochs `halve_at`, or falls to zero along a cosine.
+    schedule: Literal["halving", "cosine"] = "halving"
     halve_at: tuple[float, ...] = (8, 12, 16, 20, 24)
+    # It also falls linearly to zero over this last share of the run.
     cooldown: float = 0.0
+    # The decay of a moving average of the weights, such as 0.999. That is then what is validated and handed out.
+    ema: float | None = None
 
     def __post_init__(self) -> None:
         rules = {
@@ -68,6 +76,7 @@ class OptimizerConfig:
             "warmup_steps and weight_decay cannot be negative": min(self.warmup_steps, self.weight_decay) >= 0,
             "clip must be positive": self.clip is None or self.clip > 0,
             "cooldown must be in [0, 1]": 0 <= self.cooldown <= 1,
+            "ema must be in (0, 1)": self.ema is None or 0 < self.ema < 1,
         }
         require("optimizer", rules)
 
@@ -114,7 +123,11 @@ class TrainConfig:
     remat: bool = False
 
     checkpoint_every: int = 1000
+    # Checkpoints at multiples of this stay, in checkpoints/kept.
+    keep_every: int | None = None
     log_every: int = 50
+    # The first and last step of a JAX trace, which goes beside TensorBoard's events.
+    profile_steps: tuple[int, int] | None = None
     # This many non-finite steps in a row stop the run.
     max_skipped: int = 20
 
@@ -122,10 +135,12 @@ class TrainConfig:
         names = ("batch_size", "accumulate", "epochs", "checkpoint_every", "log_every", "max_skipped")
         rules = {f"{name} must be positive": getattr(self, name) > 0 for name in names}
         rules["steps must be positive"] = self.steps is None or self.steps > 0
+        rules["keep_every must be positive"] = self.keep_every is None or self.keep_every > 0
+        first, last = self.profile_steps or (1, 1)
+        rules["profile_steps must be [first, last], from 1"] = 0 < first <= last
         rules["seed must be in [0, 2^31)"] = 0 <= self.seed < 2**31
         require("", rules)
 
-    @property
-    def all_frozen(self) -> tuple[str, ...]:
-        """Weight decay would erode a stage that no loss reaches."""
-        return (*self.frozen, "polish") if self.loss.consensus_weight else (*self.frozen, "polish", "consensus")
+    def all_frozen(self, losses: Iterable[str]) -> tuple[str, ...]:
+        """Weight decay would erode a stage that no loss reaches, so ours move only under a loss of their own name."""
+        return (*self.frozen, *sorted({"consensus", "polish"} - set(losses)))

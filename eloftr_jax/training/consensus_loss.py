@@ -1,8 +1,6 @@
 """The loss of the consensus stage. It trains that stage alone, on both directions of each pair."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +8,12 @@ import optax
 from jaxtyping import Array, Float
 
 from eloftr_jax.data.pair import Pair
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.heads.dense import flow
 from eloftr_jax.heads.dense.candidates import Candidates, best_candidates
 from eloftr_jax.heads.dense.consensus import Verdict, judge
 from eloftr_jax.model.config import CELL
-from eloftr_jax.model.features import Descriptors
-from eloftr_jax.model.functional import Weights
 from eloftr_jax.ops import padding
+from eloftr_jax.training.outputs import Outputs
 from eloftr_jax.training.supervision import depth_at, warp
 
 # In pixels: the error that halves a match's worth, and the one at which its confidence should be a half.
@@ -30,18 +26,10 @@ _MATCH_SHARE, _MOST_RARITY = 0.5, 6
 _FLOOR = 0.03
 _EARLY_ROUNDS = 0.15
 
-# The weighted mean of values over the whole batch.
-Mean = Callable[[Array, Array], Float[Array, ""]]
 
-
-def consensus_loss(weights: Weights, d0: Descriptors, d1: Descriptors, batch: Pair, mean: Mean) -> Float[Array, ""]:
-    given = best_candidates(weights.config, *jax.lax.stop_gradient((d0, d1)))
-    return candidates_loss(weights.config, weights.variables["params"], given, batch, mean)
-
-
-def candidates_loss(
-    config: ModelConfig, params: Any, given: Sequence[Candidates], batch: Pair, mean: Mean
-) -> Float[Array, ""]:
+def consensus_loss(outputs: Outputs, batch: Pair) -> Float[Array, ""]:
+    config, params, mean = outputs.weights.config, outputs.weights.variables["params"], outputs.mean
+    given = best_candidates(config, *jax.lax.stop_gradient(outputs.descriptors))
     sizes, total = [jnp.asarray(view.size) for view in (batch.view0, batch.view1)], jnp.zeros(())
     both = judge(config, params, given, sizes)
     for backward, own, size, verdicts in zip((False, True), given, sizes, both, strict=True):

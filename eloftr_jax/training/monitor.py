@@ -1,54 +1,80 @@
 """Reads each step's metrics a little late, so that the devices always have the next steps queued."""
 
-import time
 from collections import deque
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.inference import hosts
+from eloftr_jax.inference.stopwatch import Stopwatch
 from eloftr_jax.training.config import TrainConfig
-from eloftr_jax.training.losses import Metrics
-from eloftr_jax.training.report import Report
+from eloftr_jax.training.objective import Metrics
 
 LAG = 2
+# A run stops if this many pairs at its start have no truth.
+_PATIENCE = 200
+
+Row = dict[str, float]
 
 
 class Monitor:
     """All hosts read the same values at the same step, and so decide alike."""
 
-    def __init__(self, config: TrainConfig, workdir: Path, report: Report, last_step: int) -> None:
-        self._config, self._workdir, self._report, self._last_step = config, workdir, report, last_step
-        self._unread: deque[tuple[int, Metrics]] = deque()
+    def __init__(self, config: TrainConfig, steps: range, watch: Stopwatch, flops: float, needs_truth: bool) -> None:
+        self._config, self._steps, self._watch, self._flops = config, steps, watch, flops
+        self._unread: deque[tuple[int, Metrics, Callable[[Row], None] | None]] = deque()
         self._recent: list[dict[str, Any]] = []
-        self._clock = time.monotonic()
+        self._lap, self._untaught = watch.lap(), needs_truth and not steps.start
         # Some host has been asked to stop.
         self.stopping = False
 
-    def add(self, step: int, metrics: Metrics, wait: bool) -> None:
-        self._unread.append((step, metrics))
-        self.catch_up(0 if wait else LAG)
+    def add(self, step: int, metrics: Metrics, log: Callable[[Row], None] | None) -> None:
+        """Once this step is read, `log` gets the means since the last time."""
+        self._unread.append((step, metrics, log))
+        self.catch_up(LAG)
 
     def catch_up(self, lag: int = 0) -> None:
         while len(self._unread) > lag:
-            step, metrics = self._unread.popleft()
+            step, metrics, log = self._unread.popleft()
             self._read(step, hosts.local_copy(metrics))
+            if log:
+                log(self._means() | self._speed(step))
+                self._recent = []
 
     def _read(self, step: int, metrics: dict[str, Any]) -> None:
-        self._report.advance()
         if metrics.pop("skipped_in_a_row") >= self._config.max_skipped:
             raise InputError(
-                f"{self._workdir}: stopped at step {step} after {self._config.max_skipped} non-finite steps in a row; "
+                f"stopped at step {step} after {self._config.max_skipped} non-finite steps in a row; "
                 "lower optimizer.learning_rate or use precision=float32. The last checkpoint is kept"
             )
+        self._untaught &= not metrics["with_truth"]
+        if self._untaught and ((seen := step * self._config.batch_size) >= _PATIENCE or step == self._steps.stop):
+            raise InputError(
+                f"none of the first {seen} pairs has a true match, so there is nothing to learn; check their depth, "
+                "poses or flow. Pairs with only a pose need loss.epipolar_weight"
+            )
         self.stopping |= bool(metrics.pop("stop"))
-        latest = {name: float(metrics.pop(name)) for name in ("skipped", "learning_rate")}
         self._recent.append(metrics)
-        if step % self._config.log_every == 0 or step == self._last_step:
-            finite = [values for values in self._recent if np.isfinite(list(values.values())).all()]
-            means = {name: float(np.mean([values[name] for values in finite])) for name in metrics if finite}
-            speed = len(self._recent) * self._config.batch_size / (time.monotonic() - self._clock)
-            self._report.scalars(step, "train", means | latest | {"pairs_per_second": speed})
-            self._clock, self._recent = time.monotonic(), []
+
+    def _means(self) -> Row:
+        finite = [values for values in self._recent if np.isfinite(list(values.values())).all()]
+        names = sorted(self._recent[-1], key=lambda name: name != "loss") if finite else []
+        means = {name: float(np.mean([values[name] for values in finite])) for name in names}
+        return means | {"skipped": float(self._recent[-1]["skipped"])}
+
+    def _speed(self, step: int) -> Row:
+        before, self._lap = self._lap, self._watch.lap()
+        waited, worked = (max(self._lap[part] - before[part], 1e-9) for part in ("data", "other"))
+        pairs = len(self._recent) * self._config.batch_size / (waited + worked)
+        each = sum(self._lap[part] for part in ("data", "other", "validation")) / (step - self._steps.start)
+        peaks = [(device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in jax.local_devices()]
+        return {
+            "pairs_per_second": pairs,
+            "tflops_per_device": pairs * self._flops / jax.device_count() / 1e12,
+            "data_wait": waited / (waited + worked),
+            **({"peak_gb": max(peaks) / 1e9} if any(peaks) else {}),
+            "seconds_left": max(each, 0) * (self._steps.stop - step),
+        }

@@ -1,11 +1,11 @@
 """The learning-rate schedule and the optimiser."""
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from eloftr_jax.training.config import TrainConfig
-from eloftr_jax.training.muon import muon
 
 # Lets a relative update move a tensor that starts at zero.
 _SMALLEST_SCALE = 1e-2
@@ -22,7 +22,12 @@ def make_schedule(config: TrainConfig, pairs_per_epoch: int) -> optax.Schedule:
 
     def schedule(step: ArrayLike) -> Float[Array, ""]:
         step = jnp.asarray(step)
-        rate = settings.learning_rate * scale * 0.5 ** (step >= jnp.array(halvings)).sum()
+        if settings.schedule == "cosine":
+            warm = min(settings.warmup_steps / scale, steps - 1)
+            left = (1 + jnp.cos(jnp.pi * jnp.clip((step - warm) / (steps - warm), 0, 1))) / 2
+        else:
+            left = 0.5 ** (step >= jnp.array(halvings)).sum()
+        rate = settings.learning_rate * scale * left
         if settings.warmup_steps:
             rate *= jnp.minimum(0.1 + 0.9 * step * scale / settings.warmup_steps, 1)
         if settings.cooldown:
@@ -49,4 +54,17 @@ def make_optimizer(config: TrainConfig, schedule: optax.Schedule) -> optax.Gradi
 def _descent(kind: str, rate: optax.ScalarOrSchedule, decay: float) -> optax.GradientTransformation:
     if kind == "adamw":
         return optax.adamw(rate, weight_decay=decay)
-    return muon(rate, decay)
+    return optax.contrib.muon(
+        rate,
+        weight_decay=decay,
+        adam_b2=0.99,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map(_as_matrix, params),
+    )
+
+
+def _as_matrix(param: Array) -> optax.contrib.MuonDimensionNumbers | None:
+    """Vectors, depthwise kernels and those that read the one grey channel are left to AdamW."""
+    if param.ndim < 2 or param.shape[-2] == 1:
+        return None
+    return optax.contrib.MuonDimensionNumbers(tuple(range(param.ndim - 1)), param.ndim - 1)

@@ -1,7 +1,9 @@
-"""True correspondences from depth and pose, for one pair, in float32 and with static shapes."""
+"""True correspondences from depth and pose or from flow, for one pair, in float32 and with static shapes."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -13,6 +15,8 @@ from eloftr_jax.ops.precision import einsum
 _DEPTH_TOLERANCE = 0.2
 # Neighbouring depths further apart than this ratio lie across an edge, and are not blended.
 _SMOOTH = 1.05
+# The same for flows, in pixels; and how near to its start the way there and back must end.
+_SMOOTH_FLOW, _ROUND_TRIP = 4.0, 2.0
 
 
 class Warp(NamedTuple):
@@ -31,20 +35,32 @@ class Truth(NamedTuple):
 
 def depth_at(view: View, points: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
     """Inverse depth is blended on smooth surfaces, which is exact on planes; elsewhere the nearest is taken."""
+    depths, weights, nearest, in_view = _around(view.depth, view, points)
+    smooth = depths.max(axis=0) < _SMOOTH * depths.min(axis=0)
+    blended = 1 / (weights / jnp.where(smooth, depths, 1)).sum(axis=0)
+    return jnp.where(in_view, jnp.where(smooth, blended, nearest), 0)
+
+
+def _flow_at(view: View, points: Float[Array, "*n 2"]) -> Float[Array, "*n 2"]:
+    flows, weights, nearest, in_view = _around(view.flow, view, points)
+    smooth = (jnp.abs(flows - nearest) < _SMOOTH_FLOW).all(axis=(0, -1))
+    blended = jnp.where(smooth[..., None], (weights[..., None] * flows).sum(axis=0), nearest)
+    return jnp.where(in_view[..., None], blended, jnp.nan)
+
+
+def _around(values: Any, view: View, points: Float[Array, "*n 2"]) -> tuple[Array, Array, Array, Array]:
+    """The values of the four pixels around each point, their weights, the nearest value, and whether it is in view."""
     last = jnp.asarray(view.size)[::-1] - 1
 
-    def read(pixel: Float[Array, "*n 2"]) -> Float[Array, "*n"]:
+    def read(pixel: Float[Array, "*n 2"]) -> Float[Array, "*n ..."]:
         x, y = jnp.unstack(jnp.clip(pixel, 0, last).astype(jnp.int32), axis=-1)
-        return jnp.asarray(view.depth)[y, x]
+        return jnp.asarray(values)[y, x]
 
     corner = jnp.floor(points)
     steps = [jnp.array([x, y]) for y in (0, 1) for x in (0, 1)]
-    depths = jnp.stack([read(corner + step) for step in steps])
     weights = jnp.stack([(1 - jnp.abs(points - corner - step)).prod(axis=-1) for step in steps])
-    smooth = depths.max(axis=0) < _SMOOTH * depths.min(axis=0)
-    blended = 1 / (weights / jnp.where(smooth, depths, 1)).sum(axis=0)
     in_view = ((points >= -0.5) & (points < last + 0.5)).all(axis=-1)
-    return jnp.where(in_view, jnp.where(smooth, blended, read(jnp.floor(points + 0.5))), 0)
+    return jnp.stack([read(corner + step) for step in steps]), weights, read(jnp.floor(points + 0.5)), in_view
 
 
 def _inverse(M: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
@@ -69,7 +85,20 @@ def warp(pair: Pair, points: Float[Array, "*n 2"], backward: bool = False) -> Wa
     known = (depth > 0) & jnp.isfinite(projected).all(axis=-1)
     moved = jnp.where((known & (z > 0))[..., None], jnp.clip(projected[..., :2] / z[..., None], -1e5, 1e5), -1e5)
     seen = depth_at(target, moved)
-    return Warp(moved, known, known & (jnp.abs(z - seen) < _DEPTH_TOLERANCE * seen))
+    by_depth = Warp(moved, known, known & (jnp.abs(z - seen) < _DEPTH_TOLERANCE * seen))
+    if source.flow is None:
+        return by_depth
+    moved = points + _flow_at(source, points)
+    known, moved = jnp.isfinite(moved).all(axis=-1), jnp.clip(jnp.nan_to_num(moved, nan=-1e5), -1e5, 1e5)
+    returns = (jnp.abs(moved + _flow_at(target, moved) - points) < _ROUND_TRIP).all(axis=-1)
+    return jax.tree.map(partial(jnp.where, jnp.isfinite(T).all()), by_depth, Warp(moved, known, known & returns))
+
+
+def has_pose(pair: Pair) -> Bool[Array, "*b"]:
+    """As opposed to a homography, a flow, or a camera that only turned. It takes a batch too."""
+    T = jnp.asarray(pair.T_0to1)
+    rigid = jnp.abs(einsum("...ki,...kj->...ij", T[..., :3, :3], T[..., :3, :3]) - jnp.eye(3)).max(axis=(-2, -1)) < 0.02
+    return rigid & (jnp.abs(T[..., :3, 3]).max(axis=-1) > 1e-9) & jnp.isfinite(T).all(axis=(-2, -1))
 
 
 def _round_to_grid(position: Float[Array, "*n 2"], limit: Array | int, columns: int) -> Truth:

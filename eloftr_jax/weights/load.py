@@ -9,7 +9,8 @@ from typing import Any
 
 from eloftr_jax.errors import InputError, InputWarning
 from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.io.files import PathLike, children, local_file, read_bytes
+from eloftr_jax.io.copies import local_file
+from eloftr_jax.io.files import PathLike, children, read_bytes
 from eloftr_jax.io.locations import locate
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights import huggingface, native, orbax

@@ -9,7 +9,8 @@ import safetensors.numpy
 
 from eloftr_jax.errors import InputError, check_version
 from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.io.files import PathLike, local_file, read_bytes, write_bytes
+from eloftr_jax.io.copies import local_file
+from eloftr_jax.io.files import PathLike, read_bytes, write_bytes
 from eloftr_jax.io.locations import locate
 from eloftr_jax.io.settings import from_dict, to_dict
 from eloftr_jax.model.functional import Weights

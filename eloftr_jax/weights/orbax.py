@@ -9,7 +9,7 @@ import jax
 
 from eloftr_jax.errors import InputError, check_version
 from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.io.files import children, copy, read_text
+from eloftr_jax.io.files import children, copy, exists, read_text
 from eloftr_jax.io.locations import is_url
 from eloftr_jax.io.settings import from_dict
 from eloftr_jax.model.functional import Weights
@@ -19,13 +19,18 @@ VERSION = 1
 
 
 def newest_step(folder: Path) -> Path | None:
-    whole = [step for step in children(folder) if step.name.isdecimal() and (step / "record" / "metadata").exists()]
-    return max(whole, key=lambda step: int(step.name), default=None)
+    """None only if there surely is none."""
+    steps = sorted((step for step in children(folder) if step.name.isdecimal()), key=lambda step: -int(step.name))
+    return next(filter(is_whole, steps), None)
+
+
+def is_whole(step: Path) -> bool:
+    return exists(step / "record" / "metadata")
 
 
 def find_step(folder: Path) -> Path | None:
     """The newest step's folder, given a work folder, its checkpoints, "last", "best" or a step itself."""
-    if (folder / "record").is_dir():
+    if is_whole(folder):
         return folder
     return next(filter(None, map(newest_step, (folder, folder / "last", folder / "checkpoints" / "last"))), None)
 
@@ -78,5 +83,7 @@ def read_item(step: Path, name: str, like: Any) -> Any:
 
 
 def from_orbax(step: Path) -> Weights:
-    config = from_dict(ModelConfig, read_record(step)["config"]["model"], str(step))
-    return Weights(config, read_item(step, "variables", zero_weights(config).variables))
+    """The moving average, if the run keeps one."""
+    record = read_record(step)
+    config = from_dict(ModelConfig, record["config"]["model"], str(step))
+    return Weights(config, read_item(step, "ema" if record.get("ema") else "variables", zero_weights(config).variables))

@@ -21,7 +21,7 @@ from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.ops.conv import conv
 from eloftr_jax.ops.cpu import route
-from eloftr_jax.training.losses import loss
+from eloftr_jax.training.objective import loss
 from eloftr_jax.weights.load import load_weights
 from eval.speed.timing import turn_about
 

@@ -5,6 +5,7 @@ import cv2
 import numpy as np
 import pytest
 
+import eloftr_jax
 from eloftr_jax import ModelConfig, load_weights, save_weights
 from eloftr_jax.evaluation import inputs, tasks
 from eloftr_jax.evaluation.estimators import estimate_pose
@@ -29,10 +30,20 @@ def evaluate(cli, tmp_path):
 @pytest.fixture
 def pose_task(tmp_path, views):
     root = scenery.write_photos(views, tmp_path / "photos")
-    return "pose", "--pairs", root / "pairs.txt", "--images", root, "--max-size", 640, "scoring.shuffles=2"
+    return (
+        "pose",
+        "--pairs",
+        root / "pairs.txt",
+        "--images",
+        root,
+        "--max-size",
+        640,
+        "--no-search",
+        "scoring.shuffles=2",
+    )
 
 
-@pytest.mark.parametrize("estimator", ["ransac", "lo-ransac"])
+@pytest.mark.parametrize("estimator", ["ransac", "lo-ransac", "jax"])
 def test_pose(tmp_path, evaluate, pose_task, estimator):
     results = evaluate(*pose_task, "--estimator", estimator)
     assert 60 < results["auc@5"] < results["auc@10"] < results["auc@20"] <= 100
@@ -42,6 +53,7 @@ def test_pose(tmp_path, evaluate, pose_task, estimator):
     assert all(cv2.imread(tmp_path / "out" / name) is not None for name in ("recall.png", "worst-1.png"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [1, 2])
 def test_results_do_not_depend_on_devices_or_hosts(tmp_path, evaluate, pose_task, batch_size):
     """Both sides take one batch size. Another rounds differently, and one changed match changes RANSAC's draws."""
@@ -212,3 +224,39 @@ def test_outputs_go_to_a_bucket_and_resume_from_it(cli, pose_task, bucket):
     for cached in (0, 5):
         cli("eval", *pose_task, "-o", "gs://bucket/out")
         assert json.loads(read_text("gs://bucket/out/results.json"))["time"]["cached_pairs"] == cached
+
+
+def test_the_devices_score_as_the_host_does_and_the_same_from_the_cache(evaluate, pose_task):
+    fresh, again = (evaluate(*pose_task, "--estimator", "jax") for _ in range(2))
+    host = evaluate(*pose_task, "--estimator", "lo-ransac")
+    assert (fresh["time"]["cached_pairs"], again["time"]["cached_pairs"]) == (0, 5)
+    for ours, cached, theirs in zip(*(x["per_pair"] for x in (fresh, again, host)), strict=True):
+        assert cached == ours | {"errors": pytest.approx(ours["errors"], abs=0.02)}
+        assert theirs == ours | {"errors": pytest.approx(ours["errors"], abs=0.5)}
+    time = fresh["time"]
+    assert sum(time[part] for part in ("compiling", "loading", "matching", "estimating")) <= time["seconds"] + 0.01
+    assert time["seconds_per_pair"] == pytest.approx((time["seconds"] - time["compiling"]) / 5)
+
+
+def test_several_weights_get_a_row_each_wherever_the_other_words_stand(tmp_path, cli, pose_task):
+    save_weights(load_weights(), other := tmp_path / "same.safetensors")
+    printed = cli("eval", *pose_task[1:-1], "-o", tmp_path, "--weights", "bundled", other, "pose", pose_task[-1])
+    methods = json.loads((tmp_path / "results.json").read_text())["methods"]
+    assert list(methods) == ["bundled", str(other)]
+    assert methods[str(other)]["difference"]["intervals"]["auc@5"] == [0, 0]
+    assert f"{other} - bundled" in printed
+
+
+def test_any_function_shares_the_scorer(tmp_path, views):
+    def sift(image0, image1):
+        (a, x), (b, y) = (cv2.SIFT_create().detectAndCompute(image, None) for image in (image0, image1))
+        found = cv2.BFMatcher(crossCheck=True).match(x, y)
+        return [a[m.queryIdx].pt for m in found], [b[m.trainIdx].pt for m in found]
+
+    listing = scenery.write_photos(views, tmp_path) / "pairs.txt"
+    methods = eloftr_jax.evaluate({"none": lambda *_: ([], []), "sift": sift}, "pose", pairs=listing)["methods"]
+    (low, high), lead = methods["sift"]["intervals"]["auc@20"], methods["sift"]["difference"]
+    assert methods["none"]["failed_pairs"] == 5
+    assert 40 < low < lead["auc@20"] == methods["sift"]["auc@20"] < high
+    with pytest.raises(eloftr_jax.InputError, match="must return Matches"):
+        eloftr_jax.evaluate(lambda *_: np.zeros(3), "pose", pairs=listing)

@@ -1,5 +1,6 @@
 """The real command, in real processes."""
 
+import json
 import os
 import re
 import shutil
@@ -29,6 +30,8 @@ SMALL = [
         "steps=64",
         "log_every=1",
         "checkpoint_every=8",
+        "keep_every=32",
+        "optimizer.ema=0.9",
     ),
     *("validation.pairs=2", "validation.every=24", "validation.size=[64,64]"),
 ]
@@ -40,7 +43,7 @@ def command(workdir, *overrides):
 
 
 def losses(printed):
-    return np.array([float(x) for x in re.findall(r" train: .*\bloss ([\d.]+)", printed)])
+    return np.array([float(x) for x in re.findall(r" train: loss ([\d.]+)", printed)])
 
 
 def wait_for(process, condition):
@@ -75,8 +78,21 @@ def test_a_run_learns_and_leaves_weights_checkpoints_and_logs(unbroken):
     assert read_settings(TrainConfig, workdir / "config.yaml") == read_settings(TrainConfig, SMOKE, SMALL)
     events = b"".join(path.read_bytes() for path in (workdir / "tensorboard").iterdir())
     assert all(tag in events for tag in (b"train/loss", b"validation/score", b"matches/0"))
+    assert sorted(path.name for path in (workdir / "checkpoints/kept").iterdir()) == ["32", "64"]
+    assert load_weights(workdir / "checkpoints/kept/32").config.widths == (8, 8, 16, 16)
 
 
+def test_the_log_says_what_runs_and_how_fast(unbroken):
+    workdir, printed = unbroken
+    assert re.search(r"1 host, 2 devices \(cpu\), float32, [\d,]+ parameters, 64 steps of 2 pairs", printed)
+    assert re.search(r"step 7/64 train: loss .* tflops_per_device .* data_wait .* \d:\d\d:\d\d left", printed)
+    rows = [json.loads(line) for line in (workdir / "metrics.jsonl").read_text().splitlines()]
+    np.testing.assert_allclose([row["loss"] for row in rows], losses(printed), rtol=1e-3)
+    assert all(0 <= row["data_wait"] <= 1 and row["tflops_per_device"] > 0 for row in rows)
+    assert [row["step"] for row in rows if "validation/score" in row] == [24, 48, 64]
+
+
+@pytest.mark.slow
 def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken):
     process = start(*command(tmp_path))
     wait_for(process, lambda: saved_step(tmp_path) >= 8)
@@ -92,8 +108,10 @@ def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken)
 
     assert "Resuming from step" in finish(start(*command(tmp_path)))
     assert (tmp_path / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
+    assert [json.loads(x)["step"] for x in (tmp_path / "metrics.jsonl").read_text().splitlines()] == [*range(1, 65)]
 
 
+@pytest.mark.slow
 def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken):
     first, second = start_hosts(*command(tmp_path), env=ONE_DEVICE)
     try:
@@ -110,6 +128,7 @@ def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken)
     np.testing.assert_allclose(losses(printed + resumed), losses(unbroken[1]), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_a_host_that_dies_ends_the_other_and_both_resume(tmp_path, unbroken):
     """The cache lies where both can read it. On CPUs neither may load the step from it, since only one could."""
     env = {name: value for name, value in ONE_DEVICE.items() if name != "JAX_COMPILATION_CACHE_DIR"}
@@ -131,6 +150,7 @@ def test_a_host_that_dies_ends_the_other_and_both_resume(tmp_path, unbroken):
     assert all("XLA compilation" in text and "cache hit" not in text for text in printed)
 
 
+@pytest.mark.slow
 def test_hosts_with_folders_of_their_own_all_stop_at_the_start(tmp_path):
     for process in start_hosts(*command("run"), env=ONE_DEVICE, homes=tmp_path):
         printed = process.communicate(timeout=120)[0]
@@ -164,11 +184,12 @@ def test_many_non_finite_steps_stop_the_run(tmp_path, cli, unbroken):
     printed = cli(*command(tmp_path, f"init={tmp_path / 'huge.safetensors'}", "max_skipped=3"), code=1)
     assert "stopped at step 3 after 3 non-finite steps in a row" in printed
     assert not (tmp_path / "weights.safetensors").exists()
-    assert "step 0 validation: score 0" in printed
+    assert "step 0/64 validation: score 0" in printed
     assert "brings its own model" in cli(*command(tmp_path / "other", "init=bundled"), code=1)
 
 
 @needs_data
+@pytest.mark.slow
 def test_fine_tuning_fused_weights_on_real_depth_lowers_the_loss(tmp_path, cli, unbroken):
     cli("prepare", "rgbd", DATA / "rgbd", "-o", tmp_path / "rgbd")
     cli("convert", unbroken[0], tmp_path / "fused.safetensors", "--fuse")
@@ -185,3 +206,35 @@ def test_fine_tuning_fused_weights_on_real_depth_lowers_the_loss(tmp_path, cli, 
 def test_every_recipe_parses_and_says_how_to_run_it(path):
     assert read_settings(TrainConfig, path) != TrainConfig()
     assert path.relative_to(ROOT).as_posix() in path.read_text()
+
+
+SLOW_HOST = """
+import sys, time, jax
+from eloftr_jax.cli.main import as_process
+from eloftr_jax.training import loop
+real = loop.train
+def slow(*args, **options):
+    result = real(*args, **options)
+    time.sleep(6 * jax.process_index())
+    return result
+loop.train = slow
+sys.exit(as_process())
+"""
+
+
+@pytest.mark.slow
+def test_all_hosts_give_the_stopped_status_even_if_one_is_slow(tmp_path):
+    first, second = start_hosts(*command(tmp_path, "--stopped-status", 75), env=ONE_DEVICE, program=("-c", SLOW_HOST))
+    try:
+        wait_for(first, lambda: saved_step(tmp_path) >= 8)
+        first.send_signal(signal.SIGTERM)
+        assert [process.wait(timeout=120) for process in (first, second)] == [75, 75]
+    finally:
+        first.kill(), second.kill()
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "weights.safetensors", "metrics.jsonl"])
+def test_a_users_files_in_the_work_folder_stay(tmp_path, cli, name):
+    (tmp_path / name).write_text("steps: 3  # mine")
+    assert "this job did not write it" in cli(*command(tmp_path), code=1)
+    assert (tmp_path / name).read_text() == "steps: 3  # mine"

@@ -22,13 +22,14 @@ def write_command(path, body):
 
 def run(home, script, *words):
     env = os.environ | {"HOME": str(home), "PATH": f"{home / 'bin'}:{os.environ['PATH']}", "SLURM_JOB_ID": "42"}
+    env["SLURM_CPUS_PER_TASK"] = "6"
     status = subprocess.run([ROOT / "train" / script, *words], env=env, timeout=30, check=False).returncode
     return status, (home / "calls").read_text()
 
 
 @pytest.mark.parametrize(("outcome", "status", "requeued"), [("0", 0, False), ("1", 1, False), ("$stopped", 0, True)])
 def test_slurm_requeues_only_a_run_that_was_stopped(tmp_path, outcome, status, requeued):
-    write_command(tmp_path / "bin/srun", 'shift; exec "$@"')
+    write_command(tmp_path / "bin/srun", 'shift 2; exec "$@"')
     write_command(tmp_path / "bin/scontrol", "")
     write_command(
         tmp_path / "bin/eloftr",
@@ -36,6 +37,7 @@ def test_slurm_requeues_only_a_run_that_was_stopped(tmp_path, outcome, status, r
     )
     ended, calls = run(tmp_path, "slurm.sh", "c.yaml", "runs/a", "steps=9")
     assert (ended, "scontrol requeue 42" in calls) == (status, requeued)
+    assert "--cpus-per-task=6" in calls
 
 
 @pytest.mark.skipif(not os.path.exists("/usr/bin/flock"), reason="needs Linux's flock and setsid")

@@ -10,10 +10,8 @@ import scipy.special
 
 from eloftr_jax import functional
 from eloftr_jax.data.pair import stack
-from eloftr_jax.ops.cpu import route
 from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
-from eloftr_jax.training.losses import _pick_loss
-from eloftr_jax.training.muon import muon
+from eloftr_jax.training.extra_losses import pick_loss
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
 from eloftr_jax.training.step import AXIS, new_state, train_step
 from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
@@ -197,23 +195,6 @@ def test_relative_updates_follow_each_tensors_scale_and_decay_does_not(kind):
     np.testing.assert_allclose(update(0 * gradient, 0.5)["large"], -0.05 * params["large"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("rate", [0.1, optax.linear_schedule(0.1, 0, 5)])
-def test_the_cpus_muon_has_the_state_and_the_updates_of_optaxs(rate):
-    rng = np.random.default_rng(0)
-    shapes = {"tall": (3, 3, 6, 5), "square": (7, 7), "wide": (4, 19), "bias": (5,), "grey": (3, 3, 1, 4)}
-    params, gradient = ({k: rng.standard_normal(shape, np.float32) for k, shape in shapes.items()} for _ in range(2))
-    params["rank_one"] = gradient["rank_one"] = np.outer(np.arange(40), np.arange(6)).astype(np.float32)
-
-    def two_steps(optimizer):
-        state = optimizer.update(params, optimizer.init(params), params)[1]
-        return optimizer.update(gradient, state, params)
-
-    with route.switched_off():
-        library = muon(rate, 0.3)
-    ours, expected = (jax.jit(two_steps, static_argnums=0)(x) for x in (muon(rate, 0.3), library))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-5), ours, expected)
-
-
 @pytest.mark.parametrize(("shift", "right"), [(2, True), (3, False), (9, False)])
 def test_the_pick_loss_judges_the_best_pair_even_if_its_truth_is_outside_the_window(shift, right):
     pixels = np.argwhere(np.ones((8, 8)))[None, None, :, ::-1]
@@ -221,7 +202,7 @@ def test_the_pick_loss_judges_the_best_pair_even_if_its_truth_is_outside_the_win
     log_p = np.full((1, 1, 64, 100), -20, np.float32)
     log_p[0, 0, 8 * 4 + 1, 10 * 5 + 4] = -1  # From (1, 4) to (3, 4).
     log_p[0, 0, 0, 0] = 0  # The outer ring is never picked.
-    loss = float(_pick_loss(log_p, truth)[0, 0])
+    loss = float(pick_loss(log_p, truth)[0, 0])
     assert abs(loss) < 0.02 if right else 2 < loss < 5
 
 
@@ -231,3 +212,16 @@ def test_the_schedule_is_the_authors():
     assert total_steps(config, epoch) == 30 * steps
     at = [0, 3750, 7500, 8 * steps - 1, 8 * steps, 29 * steps]
     np.testing.assert_allclose([rate(step) for step in at], [2e-4, 1.1e-3, 2e-3, 2e-3, 1e-3, 2e-3 / 32], rtol=1e-5)
+
+
+def test_the_cosine_schedule_falls_from_its_peak_to_zero():
+    settings = OptimizerConfig(schedule="cosine", reference_batch=16, learning_rate=1.0, warmup_steps=100)
+    rate = make_schedule(TrainConfig(optimizer=settings, steps=1100), 10)
+    np.testing.assert_allclose([rate(step) for step in (0, 100, 600, 1100)], [0.1, 1, 0.5, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1, 255])
+def test_float_images_give_the_loss_of_bytes(tiny_weights, batch, scale):
+    views = (view._replace(image=view.image * np.float32(scale / 255)) for view in batch[:2])
+    total = jax.jit(lambda batch: functional.loss(tiny_weights, batch, mode=functional.Mode())[0])
+    assert total(functional.Pair(*views, *batch[2:])) == pytest.approx(total(batch), rel=1e-3)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from eloftr_jax.data.config import SyntheticConfig
-from eloftr_jax.data.pair import Pair, make_pair, padded_view
+from eloftr_jax.data.pair import Pair, make_pair, padded_view, plane_depth
 from eloftr_jax.data.synthetic.buildings import building_pair
 from eloftr_jax.data.synthetic.draws import Photo, Size, detail_at, draw_camera, grey_of, place_photo, spread
 from eloftr_jax.data.synthetic.landmarks import landmark_pair
@@ -60,10 +60,6 @@ def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.
 
 
 def _flat_pair(image0: Photo, image1: Photo, H_0to1: Matrix3, rng: np.random.Generator) -> Pair:
-    """A homography as depth and pose: unit cameras, a plane at depth 1, and H in the rotation's place."""
-    height, width = image0.shape
-    back = np.linalg.inv(H_0to1)[2]
-    nearness = back[0] * np.arange(width) + back[1] * np.arange(height)[:, None] + back[2]
-    depth1 = np.where(nearness > 1e-3, 1 / np.maximum(nearness, 1e-3), 0)
+    (height, width), depth1 = image0.shape, plane_depth(H_0to1, image1.shape)
     view0 = padded_view(image0, np.ones_like(depth1), np.eye(3), (width, height))
     return make_pair(view0, padded_view(image1, depth1, np.eye(3), (width, height)), pose(H_0to1, np.zeros(3)), rng)
