@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -164,3 +165,13 @@ def with_padding(found: Sequence[Matches], slots: int | None = None) -> "PaddedM
         for column in columns
     ]
     return PaddedMatches(*arrays, valid=np.arange(slots) < counts[:, None])  # type: ignore[misc, arg-type]
+
+
+def is_match_file(path: Path) -> bool:
+    """Whether we wrote it, as matches or as transferred points."""
+    data = read_bytes(path)
+    if data.startswith(b"PK"):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return archive.comment.startswith(_NPZ_COMMENT)
+    header = rb"x0,y0,x1,y1,(confidence(,inlier)?|valid)\n"
+    return bool(re.match(rb'%s|\{"version": \d+, "(key)?points0"' % header, data))

@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from eloftr_jax.cli.options import PRECISIONS, size
+from eloftr_jax.cli.options import PRECISIONS, add_import_option, add_overwrite_option, size
 from eloftr_jax.errors import InputError, require
 
 VERSION = 1
@@ -25,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--train", action=argparse.BooleanOptionalAction, help="time a training step (default: with --json)"
     )
     parser.add_argument("--train-size", type=size, metavar="WxH", help="(default: --size)")
+    add_import_option(parser)
+    add_overwrite_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -36,11 +38,13 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.benchmark.stages import peak_bytes, time_stages
     from eloftr_jax.heads.config import ModelConfig
     from eloftr_jax.io.files import write_text
+    from eloftr_jax.io.outputs import check_outputs, json_with
     from eloftr_jax.io.printing import format_table
     from eloftr_jax.ops.cpu import library, route
     from eloftr_jax.weights.fusion import fuse
     from eloftr_jax.weights.load import load_weights
 
+    check_outputs([(args.json, json_with("stages", "versions"))], [args.weights], args.overwrite)
     if args.backend == "cpu":
         jax.config.update("jax_platforms", "cpu")
     if args.backend not in (None, jax.default_backend()):

@@ -2,9 +2,12 @@
 
 import argparse
 import dataclasses
+import io
+import tempfile
+import zipfile
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_align_option, add_sky_option
+from eloftr_jax.cli.options import add_align_option, add_import_option, add_overwrite_option, add_sky_option
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.locations import locate
 
@@ -38,9 +41,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_align_option(parser)
     add_sky_option(parser)
+    add_import_option(parser)
+    add_overwrite_option(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from eloftr_jax.io.files import children, copy
+    from eloftr_jax.io.outputs import check_outputs
     from eloftr_jax.model.functional import Weights
     from eloftr_jax.weights.huggingface import write_huggingface
     from eloftr_jax.weights.load import load_weights
@@ -48,8 +55,6 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.weights.reference import to_reference
     from eloftr_jax.weights.torch_file import write_torch
 
-    if args.output.resolve() == locate(args.input).resolve():
-        raise InputError(f"{args.output}: the output would overwrite the input")
     weights = load_weights(
         args.input,
         fused=args.fuse,
@@ -77,10 +82,32 @@ def run(args: argparse.Namespace) -> None:
     target = args.to or ("reference" if args.output.suffix.lower() in (".ckpt", ".pt", ".pth") else "eloftr")
     if args.half and target != "eloftr":
         raise InputError(f"{args.output}: --half is for our own format")
-    if target == "reference":
-        write_torch(to_reference(weights, args.input), args.output)
-    elif target == "huggingface":
-        write_huggingface(weights, args.output, args.input)
-    else:
-        save_weights(weights, args.output, half=args.half)
+    with tempfile.TemporaryDirectory() as scratch:
+        made = Path(scratch, "weights")
+        if target == "reference":
+            write_torch(to_reference(weights, args.input), made)
+        elif target == "huggingface":
+            write_huggingface(weights, made, args.input)
+        else:
+            save_weights(weights, made, half=args.half)
+        files = {args.output / x.name: x for x in children(made)} or {args.output: made}
+        read = [args.input, *children(locate(args.input))] if locate(args.input).is_dir() else [args.input]
+        check_outputs([(path, lambda path: _loses_nothing(path, files[path])) for path in files], read, args.overwrite)
+        copy(made, args.output)
     print(f"Wrote {args.output}")
+
+
+def _loses_nothing(old: Path, new: Path) -> bool:
+    """Weights may be replaced only by the same tensors. Our own format's settings may change."""
+    import safetensors
+
+    from eloftr_jax.io.files import read_bytes
+
+    before, after = read_bytes(old), read_bytes(new)
+    if before == after or before.startswith(b"PK"):
+        return before == after or _members(before) == _members(after)
+    return dict(safetensors.deserialize(before)) == dict(safetensors.deserialize(after))
+
+
+def _members(archive: bytes) -> dict[str, int]:
+    return {member.filename: member.CRC for member in zipfile.ZipFile(io.BytesIO(archive)).infolist()}

@@ -3,11 +3,12 @@
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.cli.options import add_matcher_options, add_overwrite_option, make_matcher
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--plot", type=Path, default=Path("demo.png"), help="(default: %(default)s)")
+    add_overwrite_option(parser)
     add_matcher_options(parser)
 
 
@@ -16,8 +17,11 @@ def run(args: argparse.Namespace) -> None:
     from skimage.data import stereo_motorcycle
 
     from eloftr_jax.io.drawing import check_picture_name, draw_matches, save_picture
+    from eloftr_jax.io.marks import is_plot
+    from eloftr_jax.io.outputs import check_outputs
 
     check_picture_name(args.plot)
+    check_outputs([(args.plot, is_plot)], [args.weights], args.overwrite)
     left, right, disparity = stereo_motorcycle()
     found = make_matcher(args).match(left, right)
     x, y = np.clip(np.rint(found.keypoints0), 0, np.array(disparity.shape[::-1]) - 1).astype(int).T

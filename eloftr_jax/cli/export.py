@@ -4,7 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_model_options, size
+from eloftr_jax.cli.options import add_model_options, add_overwrite_option, size
 from eloftr_jax.errors import require
 
 
@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--format", choices=["jax", "onnx"], help="(default: onnx for a name ending in .onnx, else jax)"
     )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE")
+    add_overwrite_option(parser)
     add_model_options(parser)
 
 
@@ -24,16 +25,18 @@ def run(args: argparse.Namespace) -> None:
     onnx = args.format == "onnx" or (args.format is None and args.output.suffix.lower() == ".onnx")
     rules = {
         "--batch must be positive": args.batch > 0,
-        "ONNX is float32 only": not onnx or args.precision == "float32",
+        "ONNX is float32 only": not onnx or args.precision in ("auto", "float32"),
     }
     require("", rules)
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # The converter may import ONNX Runtime.
-    from eloftr_jax.export.artifact import export_jax
+    from eloftr_jax.export.artifact import export_jax, is_export
     from eloftr_jax.export.onnx import export_onnx
     from eloftr_jax.io.files import write_bytes
+    from eloftr_jax.io.outputs import check_outputs
     from eloftr_jax.model.functional import Weights
     from eloftr_jax.weights.load import load_weights
 
+    check_outputs([(args.output, is_export)], [args.weights], args.overwrite)
     weights = load_weights(args.weights, preset=args.preset, align=args.align)
     weights = Weights(weights.config.with_threshold(args.variant, args.threshold), weights.variables)
     options = weights, args.size, args.batch, args.variant

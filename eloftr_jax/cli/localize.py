@@ -3,7 +3,16 @@
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_host_options, add_matcher_options, join_hosts, make_matcher
+from eloftr_jax.cli.options import (
+    add_host_options,
+    add_masks_option,
+    add_matcher_options,
+    add_overwrite_option,
+    add_rgbd_options,
+    join_hosts,
+    make_matcher,
+    rgbd_convention,
+)
 from eloftr_jax.errors import InputError, require
 
 
@@ -31,6 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--hloc", type=Path, metavar="DIR", help="also write hloc's feature and match files")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the poses, as a submission")
+    add_masks_option(parser)
+    add_overwrite_option(parser)
+    add_rgbd_options(parser)
     add_matcher_options(parser, max_size=1024)
     add_host_options(parser)
 
@@ -50,32 +62,53 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
 
     from eloftr_jax.inference import hosts
+    from eloftr_jax.io.colmap import model_folder
+    from eloftr_jax.io.locations import require_local
+    from eloftr_jax.io.outputs import check_outputs
     from eloftr_jax.io.printing import format_table
-    from eloftr_jax.sfm import localize, maps
-    from eloftr_jax.sfm.cameras import write_submission
-    from eloftr_jax.sfm.hloc import check_folder_for_queries
+    from eloftr_jax.sfm import hloc, localize, maps
+    from eloftr_jax.sfm.cameras import check_truth, write_submission
+    from eloftr_jax.sfm.ledger import Ledger
     from eloftr_jax.sfm.queries import read_queries, true_poses
 
-    if args.hloc:
-        check_folder_for_queries(args.hloc, args.pairs)
-    views = maps.colmap_map(args.model, root) if args.model else maps.rgbd_map(args.rgbd)
+    output, convention = require_local(args.output, "it is renamed once whole"), rgbd_convention(args)
+    extra = [require_local(args.hloc, "HDF5 writes there") / name for name in hloc.NAMES] if args.hloc else []
+    read = [args.queries, args.pairs, args.truth, args.weights]
+    place, parts = (
+        (model_folder(args.model), "cameras.* images.* points3D.*")
+        if args.model
+        else (args.rgbd, "*.depth.png *.pose.txt camera-*")
+    )
+    read += [path for part in parts.split() for path in place.glob(part) if path.is_file()]
+    check_outputs([(path, bool) for path in (output, *extra)], read)
+    views = maps.colmap_map(args.model, root) if args.model else maps.rgbd_map(args.rgbd, convention)
     queries = read_queries(args.queries, root, views, args.pairs, args.focal)
-    truth = true_poses(queries, args.truth or args.queries, args.rgbd)
+    truth = true_poses(queries, args.truth or args.queries, args.rgbd, convention)
     if args.truth and not truth:
         raise InputError(f"{args.truth}: has no pose for any query")
 
-    folder = args.output.with_name(f"{args.output.name}.pairs")
-    localiser = localize.Localiser(queries, views, make_matcher(args, rigid=True), folder, args.neighbours)
+    folder = output.with_name(f"{output.name}.pairs")
+    localiser = localize.Localiser(queries, views, make_matcher(args, rigid=True), folder, args.masks)
+    job, read = [localiser.photos.photos[name].digest for name in queries], read + localiser.photos.files
+    ledger = Ledger(folder / ".eloftr.json", "localize", job)
+    ledger.check([output], read, args.overwrite, lambda: any(folder.glob("*.npz")))
+    if args.hloc:
+        of_hloc, of_a_model = Ledger(args.hloc / ".eloftr.json", "localize", job), (args.hloc / "report.json").exists()
+        of_hloc.check(extra, read, args.overwrite, lambda: not of_a_model and hloc.has_photos(args.hloc, queries))
+    localiser.match(args.neighbours)
     if not hosts.leave():
         return
     poses = localiser.poses(args.max_error)
-    write_submission(poses, args.output)
+    with ledger.staging(output.parent) as stage:
+        write_submission(poses, stage / output.name)
     if args.hloc:
-        localiser.write_hloc(args.hloc)
+        with of_hloc.staging(args.hloc) as stage:
+            localiser.write_hloc(stage)
     print(f"Localised {len(poses)} of {len(queries)} queries; the poses are in {args.output}")
     if lost := [name for name in queries if name not in poses]:
         print(f"Too few matches: {', '.join(lost)}")
     if truth:
+        check_truth(poses, truth, args.truth or args.queries, same_frame=True)
         errors = localize.pose_errors(poses, truth)
         distance, degrees = np.median(list(errors.values()), axis=0)
         header = ["", *(f"{metres} m, {angle} deg" for metres, angle in localize.THRESHOLDS), "median error"]

@@ -1,11 +1,10 @@
 """Match two images, or every pair of a list."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.cli.options import add_matcher_options, add_overwrite_option, make_matcher
 from eloftr_jax.errors import InputError, require
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--points", type=Path, metavar="FILE", help="x and y in image0: output where these went instead"
     )
+    add_overwrite_option(parser)
     many = parser.add_argument_group("many pairs")
     many.add_argument("--pairs", type=Path, metavar="FILE", help="two image names a line")
     many.add_argument("--images", type=Path, metavar="DIR", help="where names start (default: the list's folder)")
@@ -44,20 +44,25 @@ def run(args: argparse.Namespace) -> int:
         "--verify-threshold must be positive": args.verify_threshold > 0,
     }
     require("", rules)
-    return _match_list(args) if args.pairs else _match_two(args)
+    if not args.pairs:
+        return _match_two(args)
+    from eloftr_jax.cli.match_list import match_list
+
+    return match_list(args)
 
 
 def _match_two(args: argparse.Namespace) -> int:
+    from eloftr_jax.cli.match_outputs import finish
     from eloftr_jax.io.decoding import read_raster
     from eloftr_jax.io.drawing import check_picture_name
-    from eloftr_jax.io.tables import read_points
+    from eloftr_jax.io.lists import read_points
+    from eloftr_jax.io.marks import is_plot, is_warp
+    from eloftr_jax.io.outputs import check_outputs
     from eloftr_jax.io.warped import check_warp_name
-    from eloftr_jax.matches import format_of, save_transferred
+    from eloftr_jax.matches import format_of, is_match_file, save_transferred
 
-    inputs = {path.resolve() for path in (args.image0, args.image1, args.mask0, args.mask1, args.points) if path}
-    for path in (args.output, args.plot, args.warp):
-        if path and path.resolve() in inputs:
-            raise InputError(f"{path}: this output would overwrite an input")
+    inputs = args.image0, args.image1, args.mask0, args.mask1, args.points, args.weights
+    check_outputs([(args.output, is_match_file), (args.plot, is_plot), (args.warp, is_warp)], inputs, args.overwrite)
     if args.output:
         format_of(args.output)
     if args.plot:
@@ -71,7 +76,7 @@ def _match_two(args: argparse.Namespace) -> int:
         check_warp_name(args.warp, read_raster(args.image1, "", matcher.readings[1].page))
 
     found = matcher.match(*images, args.mask0, args.mask1)
-    print(_finish(matcher, found, images, None if args.points else args.output, args.plot, args))
+    print(finish(matcher, found, images, None if args.points else args.output, args.plot, args))
     if points is not None:
         landed, valid = found.transfer(points)
         print(f"{valid.sum()} of {len(points)} points found in {args.image1}")
@@ -103,55 +108,3 @@ def _warp(matcher: "Matcher", found: "Matches", args: argparse.Namespace) -> Non
     )
     save_warped(moved, H, (frame.pixels.shape[1], len(frame.pixels)), args.warp)
     print(f"Wrote {args.warp}, by a homography that {inliers.sum()} matches support")
-
-
-def _match_list(args: argparse.Namespace) -> int:
-    from eloftr_jax.io.tables import read_pairs
-
-    names, root = read_pairs(args.pairs), args.images or args.pairs.parent
-    failures: dict[int, InputError] = {}
-    pairs = [(root / name0, root / name1, args.mask0, args.mask1) for name0, name1 in names]
-    matcher = make_matcher(args)
-    for index, found in enumerate(matcher.match_many(pairs, on_error=failures.__setitem__)):
-        if index not in failures:
-            # The number keeps apart images of one name in different folders.
-            stem = f"{index:06d}_{pairs[index][0].stem[:50]}_{pairs[index][1].stem[:50]}"
-            output, plot = (
-                args.output and args.output / f"{stem}.{args.format}",
-                args.plot and args.plot / f"{stem}.png",
-            )
-            print(
-                f"{' '.join(names[index])}: {_finish(matcher, found, pairs[index][:2], output, plot, args)}", flush=True
-            )
-    if failures:
-        print(f"eloftr: {len(failures)} of {len(pairs)} pairs failed:", file=sys.stderr)
-        for index, error in failures.items():
-            print(f"  {' '.join(names[index])}: {error}", file=sys.stderr)
-    return int(bool(failures))
-
-
-def _finish(
-    matcher: "Matcher",
-    found: "Matches",
-    images: tuple[Path, Path],
-    output: Path | None,
-    plot: Path | None,
-    args: argparse.Namespace,
-) -> str:
-    """Verifies, saves and draws as asked, and returns a summary."""
-    from eloftr_jax.io.drawing import draw_matches, save_picture
-    from eloftr_jax.io.images import load_colour
-    from eloftr_jax.matches import save_matches
-    from eloftr_jax.verification import verify
-
-    inliers = verify(found, args.verify, args.verify_threshold)[1] if args.verify else None
-    summary = f"{len(found)} matches" + ("" if inliers is None else f", {inliers.sum()} {args.verify} inliers")
-    summary += f": {found.reason}" if found.reason else ""
-    if output:
-        save_matches(found, output, inliers)
-    if plot:
-        image0, image1 = map(load_colour, images, matcher.readings)
-        save_picture(
-            draw_matches(image0, image1, found.keypoints0, found.keypoints1, inliers, summary.partition(":")[0]), plot
-        )
-    return summary

@@ -2,9 +2,13 @@
 
 import argparse
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from eloftr_jax.errors import require
+
 if TYPE_CHECKING:
+    from eloftr_jax.data.conventions import Convention
     from eloftr_jax.matcher import Matcher
 
 
@@ -74,6 +78,27 @@ def make_matcher(args: argparse.Namespace, rigid: bool = False) -> "Matcher":
 def add_import_option(parser: argparse._ActionsContainer) -> None:
     text = "a module of yours that holds a class which the weights or the config name"
     parser.add_argument("--import", dest="imports", action="append", default=[], metavar="MODULE", help=text)
+
+
+def add_rgbd_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("RGB-D frames")
+    text = "stored depth values in one unit of the poses (default: 1000, millimetres and metres)"
+    group.add_argument("--depth-scale", type=float, default=1000.0, metavar="N", help=text)
+    directions = "camera-to-world", "world-to-camera"
+    group.add_argument("--pose-direction", choices=directions, default=directions[0], help="(default: %(default)s)")
+    group.add_argument("--axes", choices=["opencv", "opengl"], default="opencv", help="the cameras' (default: opencv)")
+
+
+def rgbd_convention(args: argparse.Namespace) -> "Convention":
+    from eloftr_jax.data.conventions import Convention
+
+    require("", {"--depth-scale must be positive": 0 < args.depth_scale < float("inf")})
+    return Convention(args.depth_scale, args.pose_direction, args.axes)
+
+
+def add_masks_option(parser: argparse.ArgumentParser) -> None:
+    text = "NAME.png for each photo NAME, as for COLMAP; black is left out"
+    parser.add_argument("--masks", type=Path, metavar="DIR", help=text)
 
 
 def add_overwrite_option(parser: argparse.ArgumentParser) -> None:

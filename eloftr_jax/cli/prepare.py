@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_matcher_options, make_matcher
+from eloftr_jax.cli.options import add_matcher_options, add_rgbd_options, make_matcher, rgbd_convention
 from eloftr_jax.errors import require
 from eloftr_jax.io.locations import locate, require_local
 
@@ -34,6 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
                 "--skip-bad", action="store_true", help="leave out and list the files that cannot be read"
             )
             kind.add_argument("--workers", type=int, metavar="N", help="threads (default: one for each core)")
+        if name == "rgbd":
+            add_rgbd_options(kind)
         if name == "colmap":
             kind.add_argument("--images", type=Path, required=True, metavar="DIR", help="where the model's names start")
             kind.add_argument(
@@ -62,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
         scenes = scannet.read_scenes(find_indexes(args.index, args.list), intrinsics, root)
         prepare_scenes((scene for scene, _ in scenes), output, options)
     elif args.kind == "rgbd":
-        prepare_scenes([rgbd.read_scene(root, options.skip_bad)], output, options)
+        prepare_scenes([rgbd.read_scene(root, options.skip_bad, rgbd_convention(args))], output, options)
     elif args.kind == "colmap":
         from eloftr_jax.data.colmap import prepare_colmap
 

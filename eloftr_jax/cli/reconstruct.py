@@ -3,7 +3,14 @@
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_host_options, add_matcher_options, join_hosts, make_matcher
+from eloftr_jax.cli.options import (
+    add_host_options,
+    add_masks_option,
+    add_matcher_options,
+    add_overwrite_option,
+    join_hosts,
+    make_matcher,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--intrinsics", type=Path, metavar="FILE", help="known cameras: a name and K a line")
     parser.add_argument("--single-camera", action="store_true", help="one unknown camera took all the photos")
+    parser.add_argument("--camera-model", metavar="NAME", help="COLMAP's, for unknown cameras (default: SIMPLE_RADIAL)")
+    add_masks_option(parser)
+    add_overwrite_option(parser)
     parser.add_argument("--truth", type=Path, metavar="FILE", help="known poses, to align the model to and score it by")
     parser.add_argument(
         "--max-keypoints", type=int, default=2048, metavar="N", help="an image with this many starts no more tracks"
@@ -31,12 +41,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     join_hosts(args)
-    from eloftr_jax.io.tables import read_pairs
+    from eloftr_jax.io.lists import read_pairs
     from eloftr_jax.sfm.reconstruct import reconstruct
 
-    pairs = read_pairs(args.pairs) if args.pairs else None
+    pairs = read_pairs(args.pairs, args.images) if args.pairs else None
     names = "intrinsics", "truth", "single_camera", "max_keypoints", "neighbours", "sequential", "poses"
-    options = {name: getattr(args, name) for name in names}
+    options = {name: getattr(args, name) for name in (*names, "masks", "camera_model", "overwrite")}
+    options["inputs"] = args.pairs, args.weights
     report = reconstruct(args.images, args.output, make_matcher(args, rigid=True), pairs, **options)
     if report is None:
         return

@@ -10,6 +10,7 @@ import pycolmap
 import scipy.sparse
 from jaxtyping import Float
 
+from eloftr_jax.data.colmap_checks import check_model
 from eloftr_jax.data.depth import Depth, encode_depth
 from eloftr_jax.data.shards import Options, Table, check_output, write_store
 from eloftr_jax.data.store import PAIR, Record
@@ -45,6 +46,11 @@ def prepare_colmap(
     check_output(output)
     model = read_model(folder)
     images = sorted((image for image in model.images.values() if image.has_pose), key=lambda image: image.name)
+    if not all(camera.is_perspective() for camera in model.cameras.values()):
+        raise InputError(
+            f"{folder}: a 360-degree camera has no pinhole view to train on; cut its photos into such views"
+        )
+    check_model(model, root, folder)
     if depth_maps and not depth_maps.is_dir():
         raise InputError(f"{depth_maps}: no such folder")
     places = (
@@ -65,7 +71,7 @@ def prepare_colmap(
     def view(i: int) -> _View:
         return _undistorted(images[i], root / images[i].name, max_size)
 
-    def neighbours(i: int) -> list[_View]:
+    def partners(i: int) -> list[_View]:
         middle = np.median([model.points3D[point].xyz for point in seen[i].tolist()] or [centres[i] + 1], axis=0)
         parallax = np.degrees(np.linalg.norm(centres - centres[i], axis=1) / np.linalg.norm(middle - centres[i]))
         worth = shared[[i]].toarray()[0] * np.minimum(parallax / _PARALLAX, 1) ** 2
@@ -83,7 +89,7 @@ def prepare_colmap(
         if path := next(filter(Path.exists, maps), None):
             depth = _sampled(read_depth_map(path), own.source)
         else:
-            others = neighbours(i)
+            others = partners(i)
             found = match_all([(own.grey, other.grey) for other in others])
             depth = depth_from_matches(own.grey.shape, own.camera, zip((o.camera for o in others), found, strict=True))
         depth[(np.abs(own.source - 0.5) > 0.5).any(axis=2)] = 0

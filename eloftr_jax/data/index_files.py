@@ -12,7 +12,7 @@ import numpy as np
 from eloftr_jax.errors import InputError
 from eloftr_jax.io import pickles
 from eloftr_jax.io.files import read_bytes
-from eloftr_jax.io.tables import read_rows
+from eloftr_jax.io.tables import read_table
 
 DAMAGE = (*pickles.DAMAGE, zipfile.BadZipFile, zlib.error, OSError, RuntimeError, SyntaxError, tokenize.TokenError)
 
@@ -20,7 +20,7 @@ DAMAGE = (*pickles.DAMAGE, zipfile.BadZipFile, zlib.error, OSError, RuntimeError
 def find_indexes(index: Path, names: Path | None = None) -> list[Path]:
     """`index` is one file or a folder of them. `names` is a text file that picks some of the folder's."""
     if names:
-        return [index / f"{row.fields[0].removesuffix('.npz')}.npz" for row in read_rows(names)]
+        return [index / f"{row.fields[0].removesuffix('.npz')}.npz" for row in read_table(names).rows]
     found = sorted(path for path in index.glob("*.npz") if path.name != "intrinsics.npz") if index.is_dir() else [index]
     if not found:
         raise InputError(f"{index}: no .npz index files in this folder")

@@ -6,27 +6,51 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from eloftr_jax.data.consistency import Posed, rays_of
+from eloftr_jax.data.conventions import Convention
+from eloftr_jax.data.depth import Depth, read_depth
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.files import read_bytes
+from eloftr_jax.io.images import stored_size
 from eloftr_jax.io.tables import read_matrix
-from eloftr_jax.ops.geometry import Matrix3, Pose
+from eloftr_jax.ops.geometry import Matrix3, Points, Pose, resize_matrix
 
 
 class Frame(NamedTuple):
     image: Path
     depth: Path
     K: Matrix3
-    pose: Pose | Path  # world to camera, or a text file of camera to world
+    pose: Pose | Path  # world to camera, or a text file in the convention
     # The (width, height) that K is for, if not the image's own.
     calibrated_size: tuple[int, int] | None = None
     # Image, depth and K are of one size, with the principal point at the centre, and are checked for that.
     same_size: bool = False
+    convention: Convention = Convention()
 
     def world_to_camera(self) -> Pose:
         """NaN where the tracker lost the camera."""
         if not isinstance(self.pose, Path):
             return self.pose
         T = read_matrix(self.pose, (4, 4), finite=False)
-        return np.linalg.inv(T) if np.isfinite(T).all() and np.linalg.det(T) else np.full((4, 4), np.nan)
+        if not (np.isfinite(T).all() and np.linalg.det(T)):
+            return np.full((4, 4), np.nan)
+        if not np.allclose(T[3, :3], 0, atol=1e-3):
+            raise InputError(f"{self.pose}: the last row of a pose must be 0 0 0 1; is it transposed?")
+        return self.convention.world_to_camera(T)
+
+    def depth_map(self) -> Depth:
+        """In the poses' unit."""
+        return read_depth(self.depth) * np.float32(1000 / self.convention.depth_scale)
+
+    def posed(self) -> Posed:
+        def rays(points: Points) -> np.ndarray:
+            size = stored_size(read_bytes(self.image), str(self.image))
+            return rays_of(resize_matrix(self.calibrated_size or size, size) @ self.K, points)
+
+        try:
+            return Posed(self.image, rays, self.world_to_camera(), self.depth_map)
+        except InputError:  # It is reported when its turn comes.
+            return Posed(self.image, rays, np.full((4, 4), np.nan))
 
 
 class Scene(NamedTuple):

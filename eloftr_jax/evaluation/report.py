@@ -47,6 +47,6 @@ def plot_recall(errors: Mapping[str, Errors], limit: float, unit: str, path: Pat
     axes.set(xlim=(0, limit), ylim=(0, 101), xlabel=f"error ({unit})", ylabel="recall (%)")
     axes.grid(alpha=0.3)
     if len(errors) > 1:
-        axes.legend(curves, [name.replace("$", r"\$") for name in errors])
+        axes.legend(curves, [name[-30:].replace("$", r"\$") for name in errors])
     figure.savefig(file := io.BytesIO(), format="png", dpi=150, metadata={"Software": PLOT})
     write_bytes(path, file.getvalue())

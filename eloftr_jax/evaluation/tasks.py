@@ -1,15 +1,18 @@
 """The test pairs of each benchmark, with their truth."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from eloftr_jax.data import megadepth, scannet
+from eloftr_jax.data.consistency import Posed, check_geometry, rays_of, spread
 from eloftr_jax.data.index_files import find_indexes
 from eloftr_jax.errors import InputError
+from eloftr_jax.io.lists import IMAGE_SUFFIXES, image_name, read_named
 from eloftr_jax.io.locations import PathLike, locate
-from eloftr_jax.io.tables import IMAGE_SUFFIXES, Row, image_name, read_matrix, read_named_rows
+from eloftr_jax.io.tables import is_number, read_matrix
 from eloftr_jax.ops.geometry import Matrix3, Pose
 
 _LARGEST_HPATCHES = {"i_contruction", "i_crownnight", "i_dc", "i_pencils", "i_whitebuilding"}
@@ -47,6 +50,7 @@ def read_task(task: str, images: PathLike | None, pairs: PathLike | None, index:
     if task == "pose":
         listing = needed(pairs, "--pairs FILE")
         found = pose_pairs(listing, locate(images or listing.parent))
+        check_geometry([_posed(pair) for pair in spread(found)], listing, only_if_explained=True)
     elif task == "hpatches":
         found = hpatches_pairs(needed(images, "--images DIR"))
     else:
@@ -57,15 +61,25 @@ def read_task(task: str, images: PathLike | None, pairs: PathLike | None, index:
     return found
 
 
+def _posed(pair: EvalPair) -> tuple[Posed, Posed]:
+    (path0, K0, *_), (path1, K1, *_), T = pair
+    assert K0 is not None
+    assert K1 is not None
+    return Posed(path0, partial(rays_of, K0), np.eye(4)), Posed(path1, partial(rays_of, K1), T)
+
+
 def pose_pairs(path: Path, root: Path) -> list[EvalPair]:
     """SuperGlue's form: two names, two EXIF turns, K0, K1 and the 4x4 pose. The turns may be left out."""
     pairs = []
-    for row in map(Row.without_notes, read_named_rows(path)):
-        if len(row.fields) not in (36, 38):
+    table, columns = read_named(path, root)
+    start = 0 if table.rows[0].spaced else min(columns, default=0)
+    for row in table.rows:
+        end = max((i + 1 for i, field in enumerate(row.fields) if is_number(field)), default=start)
+        if end - start not in (36, 38):
             raise InputError(
-                f"{row.where}: expected two names, two turns, K0, K1 and a pose: 38 fields, not {len(row.fields)}"
+                f"{row.where}: expected two names, two turns, K0, K1 and a pose: 38 fields, not {end - start}"
             )
-        values = row.numbers(2)
+        values = row.numbers(range(start + 2, end))
         turns, (K0, K1), T = (
             values[:-34].tolist() or [0, 0],
             values[-34:-16].reshape(2, 3, 3),
@@ -77,7 +91,9 @@ def pose_pairs(path: Path, root: Path) -> list[EvalPair]:
             raise InputError(f"{row.where}: the diagonal of a K must be positive")
         if not np.allclose(T[:3, :3] @ T[:3, :3].T, np.eye(3), atol=0.02) or not T[:3, 3].any():
             raise InputError(f"{row.where}: the pose must be a rotation and a translation that is not zero")
-        shot0, shot1 = (Shot(root / image_name(row.fields[i]), K, turns=int(turns[i])) for i, K in enumerate((K0, K1)))
+        shot0, shot1 = (
+            Shot(root / image_name(row.fields[start + i]), K, turns=int(turns[i])) for i, K in enumerate((K0, K1))
+        )
         pairs.append(EvalPair(shot0, shot1, T))
     return pairs
 

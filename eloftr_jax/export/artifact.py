@@ -1,14 +1,17 @@
 """The matcher as a serialised `jax.export` artifact."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eloftr_jax.heads.functional import match
+from eloftr_jax.io.files import read_bytes
 from eloftr_jax.model.config import Precision, Variant
 from eloftr_jax.model.functional import Weights
+from eloftr_jax.ops.target import compiling_for
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 Images = Float[Array, "b *channel h w"]
@@ -42,5 +45,16 @@ def export_jax(
 ) -> bytes:
     """For `jax.export.deserialize`. See `inputs` for the shapes."""
     images = inputs(size, size1, batch, channel)
-    exported = jax.export.export(jax.jit(closed_over(weights, variant, precision)), platforms=PLATFORMS)(*images)
+    # With none of a platform's own routes, since a call into cuDNN cannot be stored.
+    with compiling_for("any"):
+        exported = jax.export.export(jax.jit(closed_over(weights, variant, precision)), platforms=PLATFORMS)(*images)
     return bytes(exported.serialize())
+
+
+def is_export(path: Path) -> bool:
+    """Whether we wrote it: an ONNX graph, or an artifact, that is called eloftr."""
+    if b"keypoints0" not in (data := read_bytes(path)):
+        return False
+    if data.startswith(b"\x08") and b"\x12\x06eloftr" in data:
+        return True
+    return jax.export.deserialize(bytearray(data)).fun_name == "eloftr"

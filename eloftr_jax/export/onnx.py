@@ -16,7 +16,7 @@ from eloftr_jax.errors import InputError
 from eloftr_jax.export.artifact import Size, closed_over, inputs
 from eloftr_jax.model.config import Variant
 from eloftr_jax.model.functional import Weights
-from eloftr_jax.ops.cpu import route
+from eloftr_jax.ops.target import compiling_for
 
 OUTPUTS = ("keypoints0", "keypoints1", "confidence", "valid")
 _OPSET = 21
@@ -36,7 +36,7 @@ def export_onnx(
     shapes = inputs(size, size1, batch, channel)
     function = closed_over(weights, variant, "float32")
     # Traced before the converter replaces NumPy and Flax functions with its own, so it meets only primitives.
-    with route.switched_off():
+    with compiling_for("any"):
         program = jax.make_jaxpr(lambda *images: itemgetter(*OUTPUTS)(function(*images)))(*shapes)
     try:
         from jax2onnx import to_onnx

@@ -48,7 +48,7 @@ def with_derivative(model: Model, state: Any, points: Points, valid: Bool[Array,
 @jax.custom_jvp
 def _only_derivative(x: Array) -> Array:
     """Zero, so that a program without gradients computes nothing for them."""
-    return jnp.zeros_like(x)
+    return jnp.where(False, x, 0)  # `vmap` needs it to be mapped as its tangent is.
 
 
 _only_derivative.defjvps(lambda tangent, _, x: tangent)

@@ -13,12 +13,13 @@ from PIL import ExifTags, Image
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import read_bytes
-from eloftr_jax.io.raster import Pixels, Raster, check_size
+from eloftr_jax.io.raster import Pixels, Raster, check_size, raw_error
 
 # A path, a PIL image, a torch tensor, or anything that NumPy can view as an array.
 ImageLike = Any
 
 _FORMATS = ("JPEG", "PNG", "WEBP", "PPM", "BMP", "GIF", "AVIF")
+_RAW_STARTS = (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILM", b"FOVb", b"\0MRM", b"II\x1a\0")
 _HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")
 
 # Without a handler, what these log about odd metadata would reach stderr.
@@ -70,6 +71,8 @@ def _from_array(image: Any, name: str) -> Raster:
 
 
 def decode(data: bytes, name: str, page: int | None = None, colour: bool = True) -> Raster:
+    if data.startswith(_RAW_STARTS) or data[8:12] in (b"CR\x02\0", b"crx "):
+        raise raw_error(name)
     try:
         if data[:2] in (b"II", b"MM"):
             from eloftr_jax.io.tiff import decode_tiff  # Slow to import.

@@ -1,6 +1,5 @@
 """Reading and writing files so that failures name the file and leave nothing half-written."""
 
-import codecs
 import os
 import secrets
 import shutil
@@ -9,9 +8,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import charset_normalizer
+
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.locations import PathLike as PathLike
 from eloftr_jax.io.locations import client_of, is_url, locate
+
+# A list is too short for the library to rank encodings by, so the common ones get a head start.
+_ODDS = {"utf_8": 100, "utf_16": 100, "utf_32": 100, "cp1252": 0.2, "cp1250": 0.1, "cp1251": 0.1, "cp932": 0}
 
 
 def read_bytes(path: PathLike, limit: int = -1) -> bytes:
@@ -30,18 +34,16 @@ def read_bytes(path: PathLike, limit: int = -1) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
-    """UTF-8, or whichever Unicode encoding a byte-order mark announces, with plain line ends."""
-    data = read_bytes(path)
-    marks = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
-    encoding = next((name for name, mark in marks.items() if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
-    if "\0" in text:
-        raise InputError(f"{path}: not UTF-8 text; save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    """With plain line ends."""
+    readings = charset_normalizer.from_bytes(read_bytes(path), threshold=100, cp_isolation=list(_ODDS))
+    best = min(
+        readings,
+        key=lambda x: x.chaos - x.coherence / 10 - max(map(_ODDS.__getitem__, x.could_be_from_charset)),
+        default="\0",
+    )
+    if "\0" in (text := str(best)):
+        raise InputError(f"{path}: not text; save the file as UTF-8")
+    return "".join(f"{line}\n" for line in text.splitlines())
 
 
 def require_files(paths: Iterable[Path], advice: str = "") -> None:

@@ -17,8 +17,8 @@ from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.levels import Grey as Grey
 from eloftr_jax.io.levels import Mask, to_grey, to_unit
 from eloftr_jax.io.levels import to_bytes as to_bytes
+from eloftr_jax.io.lists import IMAGE_SUFFIXES
 from eloftr_jax.io.locations import require_local
-from eloftr_jax.io.tables import IMAGE_SUFFIXES
 
 MIN_SIDE = 32
 

@@ -36,7 +36,7 @@ def check_outputs(
             raise InputError(f"{path}: cannot write, since {blocker} is not a folder")
         elif (taken := path.exists()) and not path.is_file():
             raise InputError(f"{path}: cannot write, since it is {'a folder' if path.is_dir() else 'not a file'}")
-        if taken and not overwrite and not _passes(own, path):
+        if taken and not overwrite and not is_own(own, path):
             raise InputError(
                 f"{path}: exists, and this job did not write it; choose another name, or pass --overwrite to replace it"
             )
@@ -58,11 +58,9 @@ def _identity(path: PathLike) -> object:
     return status.st_dev, status.st_ino
 
 
-def _passes(own: Own, path: Path) -> bool:
-    with path.open("rb") as file:
-        if not file.read(1):  # As `mktemp` leaves it.
-            return True
+def is_own(own: Own, path: Path) -> bool:
     try:
-        return own(path)
+        with path.open("rb") as file:
+            return not file.read(1) or own(path)  # `mktemp` leaves an empty one.
     except Exception:  # A reader can fail in any way on another tool's file.
         return False

@@ -40,3 +40,7 @@ class Raster(NamedTuple):
 def check_size(width: int, height: int, name: str) -> None:
     if width * height > MAX_PIXELS:
         raise InputError(f"{name}: {width}x{height} is over the limit of {MAX_PIXELS // 10**6} million pixels")
+
+
+def raw_error(name: str) -> InputError:
+    return InputError(f"{name}: a camera raw file, of which only a preview could be read; develop it to TIFF or JPEG")

@@ -10,10 +10,11 @@ from PIL import Image
 from tifffile import PHOTOMETRIC
 
 from eloftr_jax.errors import InputError, InputWarning
-from eloftr_jax.io.raster import Pixels, Raster, check_size
+from eloftr_jax.io.raster import Pixels, Raster, check_size, raw_error
 
 # The file calls an extra sample alpha.
 _ALPHA = {tifffile.EXTRASAMPLE.ASSOCALPHA, tifffile.EXTRASAMPLE.UNASSALPHA}
+_RAW = (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW)
 _JPEG = (tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG)
 
 
@@ -21,7 +22,11 @@ def decode_tiff(data: bytes, name: str, page: int | None) -> Raster:
     """Without `page`, the first that is not blank. Overviews, thumbnails and masks do not count as pages."""
     with tifffile.TiffFile(io.BytesIO(data)) as tiff:
         every = [p.aspage() for p in tiff.pages]
-        pages = [p for p in every if not (p.is_reduced or p.is_mask)] or every[:1]
+        inner = [p.aspage() for p in every[0].pages or ()]
+        if any(p.is_dng or p.photometric in _RAW for p in every + inner):
+            raise raw_error(name)
+        pages, beneath = ([p for p in group if not (p.is_reduced or p.is_mask)] for group in (every, inner))
+        pages = pages or beneath or every[:1]
         if len(pages) == 1:
             return _read(pages[0], len(data), name)
         if page is not None:

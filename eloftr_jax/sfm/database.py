@@ -11,8 +11,10 @@ from PIL import Image
 
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.colmap import COLMAP_OFFSET
+from eloftr_jax.io.exif import camera_tags
 from eloftr_jax.io.files import read_bytes
 from eloftr_jax.io.images import load_colour
+from eloftr_jax.sfm.cameras import check_camera, is_bent
 from eloftr_jax.sfm.collect import Collection, ImagePair
 from eloftr_jax.sfm.tracks import Keypoints, shared
 
@@ -28,20 +30,35 @@ def readable_photos(photos: Collection) -> Iterator[Path]:
             if read_bytes(photo.path, 4).startswith((b"\xff\xd8", b"\x89PNG")):
                 path.symlink_to(photo.path.absolute())
             else:
-                Image.fromarray(load_colour(photo.path, photos.matcher.readings[0]._replace(exif=False))).save(
-                    path, "JPEG"
-                )
-        yield Path(scratch)
+                pixels = load_colour(photo.path, photos.matcher.readings[0]._replace(exif=False))
+                Image.fromarray(pixels).save(path, "JPEG", exif=camera_tags(read_bytes(photo.path)))
+        try:
+            yield Path(scratch)
+        except (RuntimeError, ValueError) as error:
+            if "sqlite" not in str(error).lower():
+                raise
+            raise InputError(f"{scratch}: cannot write COLMAP's database; is that disk full? ({error})") from None
 
 
 def add_images(
-    path: Path, folder: Path, photos: Collection, cameras: Mapping[str, pycolmap.Camera], single: bool
+    path: Path,
+    folder: Path,
+    photos: Collection,
+    cameras: Mapping[str, pycolmap.Camera],
+    single: bool,
+    model: str | None,
 ) -> None:
     """Images without an entry in `cameras` get COLMAP's guess, from EXIF if there is any."""
     pycolmap.Database.open(path).close()
-    modes = pycolmap.CameraMode
+    modes, options = pycolmap.CameraMode, pycolmap.ImageReaderOptions(camera_model=model or "SIMPLE_RADIAL")
+    if "FISHEYE" in options.camera_model:  # COLMAP would start from a normal lens, and not find its way.
+        options.default_focal_length_factor = 0.4
     pycolmap.import_images(
-        path, folder, modes.PER_IMAGE if cameras else modes.SINGLE if single else modes.AUTO, sorted(photos.photos)
+        path,
+        folder,
+        modes.PER_IMAGE if cameras else modes.SINGLE if single else modes.AUTO,
+        sorted(photos.photos),
+        options,
     )
     with pycolmap.Database.open(path) as database:
         images = {image.name: image for image in database.read_all_images()}
@@ -49,10 +66,13 @@ def add_images(
             if name not in images:
                 raise InputError(f"{photo.path}: COLMAP cannot read it, or its size differs from the single camera's")
             if name in cameras:
+                check_camera(cameras[name], photo.size, photo.path)
                 camera = database.read_camera(images[name].camera_id)
                 camera.model, camera.params = cameras[name].model, cameras[name].params.tolist()
                 camera.has_prior_focal_length = True
                 database.update_camera(camera)
+            if is_bent(database.read_camera(images[name].camera_id)):
+                photos.bent.add(name)
 
 
 def add_posed_images(path: Path, known: pycolmap.Reconstruction, photos: Collection) -> pycolmap.Reconstruction:
@@ -60,12 +80,9 @@ def add_posed_images(path: Path, known: pycolmap.Reconstruction, photos: Collect
     model = pycolmap.Reconstruction()
     for image in (image for image in known.images.values() if image.name in photos.photos):
         camera, photo = image.camera, photos.photos[image.name]
-        if (camera.width, camera.height) != photo.size:
-            raise InputError(
-                "{}: the photo is {}x{}, but its camera is {}x{}".format(
-                    photo.path, *photo.size, camera.width, camera.height
-                )
-            )
+        check_camera(camera, photo.size, photo.path)
+        if is_bent(camera):
+            photos.bent.add(image.name)
         if not model.exists_camera(camera.camera_id):
             camera.has_prior_focal_length = True
             model.add_camera_with_trivial_rig(camera)

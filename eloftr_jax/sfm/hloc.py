@@ -1,21 +1,24 @@
 """Keypoints and matches in the HDF5 files of the hloc toolbox."""
 
-from collections.abc import Callable, Mapping
+import io
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 from jaxtyping import Int
 from scipy.spatial import KDTree
 
-from eloftr_jax.errors import InputError
-from eloftr_jax.io.files import atomic, write_text
+from eloftr_jax.io.tables import format_row
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Points
 from eloftr_jax.sfm.collect import ImagePair
 
 VERSION = 1
-_NAMES = ("features.h5", "matches.h5", "pairs.txt")
+NAMES = ("features.h5", "matches.h5", "pairs.txt")
 
 
 def write_hloc(
@@ -25,40 +28,71 @@ def write_hloc(
     indices: Callable[[ImagePair], Int[np.ndarray, "m 2"]],
 ) -> None:
     """`indices` gives a pair's matches among `keypoints`. Like us, hloc has the top-left pixel's centre at (0, 0)."""
-    with atomic(folder / "features.h5") as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["eloftr_jax_version"] = VERSION
+    with _hdf5(folder / "features.h5") as add:
         for name, points in keypoints.items():
-            file[f"{name}/keypoints"] = points.astype(np.float32)
+            add(name, keypoints=points.astype(np.float32))
 
-    with atomic(folder / "matches.h5") as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["eloftr_jax_version"] = VERSION
+    # hloc's spelling would give a/b.jpg and a-b.jpg one group.
+    uses = Counter(name.replace("/", "-") for name in keypoints)
+    spelt = {name: name.replace("/", "-" if uses[name.replace("/", "-")] == 1 else "%2F") for name in keypoints}
+    with _hdf5(folder / "matches.h5") as add:
         for (name0, name1), found in raw.items():
             points0, (index0, index1) = keypoints[name0], indices((name0, name1)).T
             matches0, scores0 = np.full(len(points0), -1, np.int32), np.zeros(len(points0), np.float16)
             matches0[index0] = index1
             if len(found):  # A keypoint match takes the confidence of the nearest raw one.
                 scores0[index0] = found.confidence[KDTree(found.keypoints0).query(points0[index0])[1]]
-            group = file.create_group(f"{name0.replace('/', '-')}/{name1.replace('/', '-')}")
-            group.update(matches0=matches0, matching_scores0=scores0, scores=found.confidence)
-            group.update(keypoints0=found.keypoints0, keypoints1=found.keypoints1)
-
-    write_text(folder / "pairs.txt", "".join(f"{name0} {name1}\n" for name0, name1 in raw))
+            ends = {"keypoints0": found.keypoints0, "keypoints1": found.keypoints1, "scores": found.confidence}
+            add(f"{spelt[name0]}/{spelt[name1]}", matches0=matches0, matching_scores0=scores0, **ends)
+    (folder / "pairs.txt").write_bytes("".join(map(format_row, raw)).encode())
 
 
-def check_folder_for_queries(folder: Path, pair_list: Path | None) -> None:
-    """Only the files of an earlier localisation may be replaced."""
-    present = [folder / name for name in _NAMES if (folder / name).exists()]
-    of_a_model = any((folder / name).exists() for name in ("database.db", "sparse", "report.json", "points3D.bin"))
-    is_input = pair_list is not None and pair_list.resolve() == (folder / "pairs.txt").resolve()
-    if present and (of_a_model or is_input or not _is_ours(folder / "features.h5")):
-        raise InputError(
-            f"{present[0]}: --hloc would overwrite it, and no localisation wrote it; choose another folder"
-        )
-
-
-def _is_ours(path: Path) -> bool:
+def has_photos(folder: Path, names: Collection[str]) -> bool:
+    """Whether we wrote this folder's features, and for half of these photos or more."""
+    found: list[str] = []
     try:
-        with h5py.File(path) as file:
-            return "eloftr_jax_version" in file.attrs
+        with h5py.File(folder / "features.h5") as file:
+            if "eloftr_jax_version" in file.attrs:
+                file.visit(lambda name: found.append(name[:-10]) if name.endswith("/keypoints") else None)
     except OSError:
         return False
+    return 2 * len({*found} & {*names}) >= min(len(found), len(names)) > 0
+
+
+class _Sink(io.FileIO):
+    """HDF5 crashes after a write that fails. So it is never told, and the error is raised beside it."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        with self._noting():
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.error = error
+
+
+@contextmanager
+def _hdf5(path: Path) -> Iterator[Callable[..., None]]:
+    def add(name: str, **arrays: np.ndarray) -> None:
+        file.require_group(name).update(arrays)
+        if sink.error:
+            raise sink.error
+
+    with _Sink(path, "w+") as sink, h5py.File(sink, "w") as file:
+        file.attrs["eloftr_jax_version"] = VERSION
+        yield add
+    if sink.error:
+        raise sink.error

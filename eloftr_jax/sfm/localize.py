@@ -11,6 +11,7 @@ from eloftr_jax.inference import hosts
 from eloftr_jax.io.colmap import COLMAP_OFFSET, as_matrix
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.ops.geometry import Points, Pose, pose_distance
+from eloftr_jax.sfm.cameras import check_camera, is_bent
 from eloftr_jax.sfm.collect import Collection, ImagePair
 from eloftr_jax.sfm.hloc import write_hloc
 from eloftr_jax.sfm.maps import Lifted, MapView
@@ -33,7 +34,7 @@ class Query(NamedTuple):
 
 
 class Localiser:
-    """Matches on creation, with all hosts, and keeps the matches in `folder`."""
+    """Checks the photos on creation. The matches are kept in `folder`."""
 
     def __init__(
         self,
@@ -41,7 +42,7 @@ class Localiser:
         views: Mapping[str, MapView],
         matcher: Matcher,
         folder: Path,
-        neighbours: int | None,
+        masks: Path | None = None,
     ) -> None:
         self._queries, self._views = queries, views
         files = {query.image.resolve() for query in queries.values()}
@@ -49,14 +50,23 @@ class Localiser:
         others = [name for name, view in views.items() if view.image.resolve() not in files] if unlisted else []
         pairs = [(name, other) for name, query in queries.items() for other in dict.fromkeys(query.candidates or ())]
         paths = {name: views[name].image for name in (*others, *(other for _, other in pairs))}
-        hosts.require_shared(folder)
-        self._photos = Collection(paths | {name: query.image for name, query in queries.items()}, matcher, folder)
+        self.photos = Collection(paths | {name: query.image for name, query in queries.items()}, matcher, folder, masks)
+        for name, photo in self.photos.photos.items():
+            if camera := (queries.get(name) or views[name]).camera:
+                check_camera(camera, photo.size, photo.path)
+                self.photos.bent |= {name} if is_bent(camera) else set()
+        self._pairs, self._unlisted, self._others = pairs, unlisted, others
+        self._partners = {name: list[str]() for name in queries}
+
+    def match(self, neighbours: int | None) -> None:
+        """With all hosts."""
+        pairs, unlisted, others = self._pairs, self._unlisted, self._others
+        hosts.require_shared(self.photos.folder)
         if unlisted and (neighbours or len(others) > FEW):
-            pairs += retrieve(self._photos, unlisted, others, neighbours or NEIGHBOURS)
+            pairs += retrieve(self.photos, unlisted, others, neighbours or NEIGHBOURS)
         else:
             pairs += [(name, other) for name in unlisted for other in others]
-        self._photos.match(pairs)
-        self._pairs, self._partners = pairs, {name: list[str]() for name in queries}
+        self.photos.match(pairs)
         for name, other in pairs:
             self._partners[name].append(other)
 
@@ -68,7 +78,7 @@ class Localiser:
             if sum(len(part.points) for part in lifted) < _MIN_INLIERS:
                 continue
             points, xyz = (np.concatenate([part[i] for part in lifted]).astype(float) for i in (0, 1))
-            ransac = {"max_error": max_error * self._photos.photos[name].pixel, "random_seed": 0}
+            ransac = {"max_error": max_error * self.photos.photos[name].pixel, "random_seed": 0}
             options = pycolmap.AbsolutePoseEstimationOptions(ransac=ransac)
             result = pycolmap.estimate_and_refine_absolute_pose(points + COLMAP_OFFSET, xyz, query.camera, options)
             if result and result["num_inliers"] >= _MIN_INLIERS:
@@ -77,10 +87,10 @@ class Localiser:
 
     def write_hloc(self, folder: Path) -> None:
         """hloc takes a match's index as one into the model's `points2D`, so those are the map images' keypoints."""
-        raw, observed = self._photos.raw(self._pairs), {other: self._views[other].keypoints for _, other in self._pairs}
+        raw, observed = self.photos.raw(self._pairs), {other: self._views[other].keypoints for _, other in self._pairs}
         if not all(observed.values()):
-            pixel = {name: photo.pixel for name, photo in self._photos.photos.items()}
-            tracks = build_tracks(self._photos.verified(self._pairs), pixel, _MOST_KEYPOINTS)
+            pixel = {name: photo.pixel for name, photo in self.photos.photos.items()}
+            tracks = build_tracks(self.photos.verified(self._pairs), pixel, _MOST_KEYPOINTS)
             points = {name: keypoints.points for name, keypoints in tracks.items()}
             return write_hloc(folder, points, raw, lambda pair: shared(tracks[pair[0]], tracks[pair[1]]))
         points = {name: read() for name, read in observed.items() if read}
@@ -91,8 +101,8 @@ class Localiser:
         return write_hloc(folder, points, raw, indices.__getitem__)
 
     def _lifted(self, name: str) -> dict[str, Lifted]:
-        good = self._photos.verified(self._pairs)
-        return {v: self._views[v].lift(good[name, v], self._photos.pixel((name, v))) for v in self._partners[name]}
+        good = self.photos.verified(self._pairs)
+        return {v: self._views[v].lift(good[name, v], self.photos.pixel((name, v))) for v in self._partners[name]}
 
     def _query_keypoints(self, name: str) -> tuple[Points, dict[ImagePair, np.ndarray]]:
         """One for each of the model's points, where the first image to show it puts it; and each pair's matches."""
@@ -106,7 +116,7 @@ class Localiser:
         indices = {}
         for other, (points, seen) in lifted.items():
             own = np.searchsorted(ids, seen[:, 1])
-            near = np.linalg.norm(landed[first[own]] - points, axis=1) < _SAME * self._photos.pixel((name, other))
+            near = np.linalg.norm(landed[first[own]] - points, axis=1) < _SAME * self.photos.pixel((name, other))
             indices[name, other] = np.column_stack([own, seen[:, 0]])[near].astype(np.int32)
         return landed[first], indices
 

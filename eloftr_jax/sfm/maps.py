@@ -11,7 +11,8 @@ import scipy.io
 from jaxtyping import Float, Int
 
 from eloftr_jax.data import rgbd
-from eloftr_jax.data.depth import read_depth
+from eloftr_jax.data.colmap_checks import check_model
+from eloftr_jax.data.conventions import Convention
 from eloftr_jax.data.scenes import Frame
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.colmap import COLMAP_OFFSET, read_model
@@ -45,6 +46,9 @@ class MapView(NamedTuple):
 def colmap_map(folder: Path, root: Path) -> dict[str, MapView]:
     """Any model will do, whatever its keypoints: its observations are carried into the query."""
     model = read_model(folder)
+    if not model.num_points3D():
+        raise InputError(f"{folder}: the model has no points; `eloftr reconstruct --poses` triangulates some")
+    check_model(model, root, folder)
 
     def keypoints(image_id: int) -> Points:
         return np.array([point.xy for point in model.images[image_id].points2D]).reshape(-1, 2) - COLMAP_OFFSET
@@ -65,11 +69,15 @@ def colmap_map(folder: Path, root: Path) -> dict[str, MapView]:
     }
 
 
-def rgbd_map(folder: Path) -> dict[str, MapView]:
+def rgbd_map(folder: Path, convention: Convention = Convention()) -> dict[str, MapView]:
     """A folder in the layout of 7-Scenes, or InLoc's with its database/cutouts."""
     if (folder / rgbd.INTRINSICS).exists():
-        frames = rgbd.read_frames(folder)
-        return {name: MapView(f.image, pinhole(f.K), partial(_lift_by_depth, f)) for name, f in frames.items()}
+        frames = rgbd.read_frames(folder, convention)
+        rgbd.check_frames(list(frames.values()), folder)
+        first = next(iter(frames.values()))
+        camera = pinhole(first.K)
+        camera.width, camera.height = stored_size(read_bytes(first.image), str(first.image))
+        return {name: MapView(f.image, camera, partial(_lift_by_depth, f)) for name, f in frames.items()}
     cutouts = sorted(path.with_suffix("") for path in folder.glob("database/cutouts/*/*/*.mat"))
     if not cutouts:
         raise InputError(f"{folder}: has neither {rgbd.INTRINSICS} nor InLoc's database/cutouts")
@@ -82,7 +90,7 @@ def _nearest(grid: Float[np.ndarray, "h w *c"], points: Points) -> Float[np.ndar
 
 
 def _lift_by_depth(frame: Frame, found: Matches, pixel: float) -> Lifted:
-    depth_map = read_depth(frame.depth)
+    depth_map = frame.depth_map()
     to_depth = resize_matrix(
         stored_size(read_bytes(frame.image), str(frame.image)), (depth_map.shape[1], len(depth_map))
     )
@@ -98,7 +106,8 @@ def _lift_by_scan(image: Path, found: Matches, pixel: float) -> Lifted:
     placement = (
         floor.parents[1] / "alignments" / floor.name / "transformations" / f"{image.name[:3]}_trans_{scan.name}.txt"
     )
-    values = Row(str(placement), " ".join(read_text(placement).split("\n")[7:11]).split()).numbers()
+    fields = " ".join(read_text(placement).split("\n")[7:11]).split()
+    values = Row(str(placement), fields).numbers(range(len(fields)))
     if len(values) != 16:
         raise InputError(f"{placement}: lines 8 to 11 should hold a 4x4 matrix")
     try:

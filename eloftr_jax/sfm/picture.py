@@ -8,7 +8,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from eloftr_jax.io.colmap import as_matrix
-from eloftr_jax.io.files import atomic
 from eloftr_jax.ops.geometry import camera_centre
 
 _MOST_POINTS = 100_000
@@ -56,5 +55,14 @@ def draw_model(model: pycolmap.Reconstruction, path: Path) -> None:
         plot.set(xlim=(x - 0.6 * span, x + 0.6 * span), ylim=(y - 0.6 * span, y + 0.6 * span), aspect="equal")
         plot.set_title(title, color="white")
         plot.set_axis_off()
-    with atomic(path) as scratch:
-        figure.savefig(scratch, dpi=130)
+    figure.savefig(path, dpi=130)
+
+
+def write_points(model: pycolmap.Reconstruction, path: Path) -> None:
+    """As PLY. COLMAP's own writer would not notice a full disk."""
+    points = np.array([(point.xyz, point.color) for point in model.points3D.values()], [("", "<f4", 3), ("", "u1", 3)])
+    fields = [f"float {axis}" for axis in "xyz"] + [f"uchar {colour}" for colour in ("red", "green", "blue")]
+    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
+    path.write_bytes(
+        "\n".join([*lines, *(f"property {x}" for x in fields), "end_header\n"]).encode() + points.tobytes()
+    )

@@ -2,12 +2,14 @@
 
 import io
 import os
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.cluster.vq import kmeans2, vq
 from tqdm import tqdm
 
 from eloftr_jax.errors import InputError
@@ -35,7 +37,7 @@ class _Vocabulary(NamedTuple):
     def describe(self, features: Float[np.ndarray, "n c"]) -> Float[np.ndarray, " k*d"]:
         """Each word counts alike, however many cells it has, so that a field of grass cannot drown a roof."""
         x = self.reduced(features)
-        owners = np.eye(len(self.words), dtype=np.float32)[_nearest(x, self.words)]
+        owners = np.eye(len(self.words), dtype=np.float32)[vq(x, self.words)[0]]
         return _unit(_unit(owners.T @ x - owners.sum(axis=0)[:, None] * self.words).ravel())
 
 
@@ -53,14 +55,14 @@ def retrieve(photos: Collection, queries: Sequence[str], candidates: Sequence[st
 
 def _features(photos: Collection, names: Sequence[str], turns: int) -> Iterator[Float[np.ndarray, "n c"]]:
     def load(name: str) -> Fitted:
-        return fit(photos.photos[name].path, None, 0, _SIDE, photos.matcher.readings[0])
+        return fit(photos.photos[name].path, photos.photos[name].mask, 0, _SIDE, photos.matcher.readings[0]).blanked()
 
     loaded = tqdm(
         map_ahead(load, names, min(os.cpu_count() or 1, 16)), "Describing", len(names), leave=False, disable=None
     )
     images = (fitted.turned(turn).pixels for fitted in loaded for turn in range(turns))
     for cells in photos.matcher.engine.coarse_features(images, (_SIDE, _SIDE)):
-        yield _unit(np.sqrt(cells[1:-1, 1:-1].reshape(-1, cells.shape[-1])))
+        yield _unit(np.sqrt(np.abs(cells[1:-1, 1:-1].reshape(-1, cells.shape[-1]))))
 
 
 def _vocabulary(photos: Collection, names: Sequence[str]) -> _Vocabulary:
@@ -72,10 +74,8 @@ def _vocabulary(photos: Collection, names: Sequence[str]) -> _Vocabulary:
         variance, axes = (a[..., -_DIMENSIONS:] for a in np.linalg.eigh(np.cov(x.T).astype(np.float32)))
         learned = _Vocabulary(x.mean(axis=0), axes / np.sqrt(np.abs(variance) + 1e-6), x)
         x = learned.reduced(x)
-        words = x[rng.choice(len(x), _WORDS)]
-        for _ in range(10):
-            owners = np.eye(_WORDS, dtype=np.float32)[_nearest(x, words)]
-            words = (owners.T @ x + words) / (owners.sum(axis=0)[:, None] + 1)
+        with warnings.catch_warnings(action="ignore"):  # A word that no cell takes does no harm.
+            words = kmeans2(x, x[rng.choice(len(x), _WORDS)], minit="matrix")[0]
         np.savez(file := io.BytesIO(), **learned._replace(words=words)._asdict())
         write_bytes(path, file.getvalue())
     hosts.wait_for_all("vocabulary")
@@ -84,10 +84,6 @@ def _vocabulary(photos: Collection, names: Sequence[str]) -> _Vocabulary:
             return _Vocabulary(**arrays)
     except (ValueError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path}: the file is damaged; delete it") from None
-
-
-def _nearest(x: Float[np.ndarray, "n d"], words: Float[np.ndarray, "k d"]) -> np.ndarray:
-    return (x @ words.T - np.square(words).sum(axis=1) / 2).argmax(axis=1)
 
 
 def _unit(x: np.ndarray) -> np.ndarray:

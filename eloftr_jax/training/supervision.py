@@ -52,7 +52,7 @@ def _around(values: Any, view: View, points: Float[Array, "*n 2"]) -> tuple[Arra
     """The values of the four pixels around each point, their weights, the nearest value, and whether it is in view."""
     last = jnp.asarray(view.size)[::-1] - 1
 
-    def read(pixel: Float[Array, "*n 2"]) -> Float[Array, "*n ..."]:
+    def read(pixel: Float[Array, "*n 2"]) -> Array:
         x, y = jnp.unstack(jnp.clip(pixel, 0, last).astype(jnp.int32), axis=-1)
         return jnp.asarray(values)[y, x]
 

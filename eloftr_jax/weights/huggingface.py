@@ -14,10 +14,10 @@ from eloftr_jax.io.files import PathLike, atomic, read_text
 from eloftr_jax.io.settings import from_dict, to_dict
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.weights.layout import Tensors
-from eloftr_jax.weights.reference import check_expressible, from_torch_tensors, strip_prefix, to_torch_tensors
+from eloftr_jax.weights.reference import check_expressible, from_torch_tensors, network_in, to_torch_tensors
 
 WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
-_ROOTS = ("efficientloftr.backbone.", "refinement_layer.")
+_ROOTS = ("efficientloftr.backbone.", "efficientloftr.local_feature_transformer.", "refinement_layer.")
 
 # Our config's fields, and theirs.
 _FIELDS = {
@@ -77,13 +77,13 @@ _RENAMES: list[tuple[str, Any]] = [
 
 
 def is_huggingface(tensors: Tensors) -> bool:
-    return any(root in name for name in tensors for root in _ROOTS)
+    return any(root in name.replace("_orig_mod.", "") for name in tensors for root in _ROOTS)
 
 
 def from_huggingface(tensors: Tensors, path: Path) -> Weights:
     """`path` is the tensors' file. A config.json beside it gives sizes and thresholds."""
     config = _read_config(path.with_name("config.json")) if path.with_name("config.json").exists() else ModelConfig()
-    return from_torch_tensors(strip_prefix(tensors, _ROOTS), config, str(path), _rename)
+    return from_torch_tensors(network_in(tensors, _ROOTS, str(path)), config, str(path), _rename)
 
 
 def write_huggingface(weights: Weights, folder: PathLike, source: str) -> None:

@@ -1,12 +1,14 @@
 """To and from the state dicts of the authors' PyTorch code."""
 
 import dataclasses
+import re
+import warnings
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from eloftr_jax.errors import InputError
+from eloftr_jax.errors import InputError, InputWarning
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import NORM_EPSILON
@@ -14,19 +16,37 @@ from eloftr_jax.model.parts import SLOTS
 from eloftr_jax.weights.fusion import fuse_tensors
 from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, layout, unflatten
 
-_ROOTS = ("backbone.", "loftr_coarse.", "fine_preprocess.")
+_ROOTS = ("backbone.", "loftr_coarse.", "loftr_fine.", "fine_preprocess.")
+# Where training scripts put the weights.
+_WRAPPERS = ("state_dict", "model_state_dict", "model", "weights", "matcher", "net")
 _COUNTER = "num_batches_tracked"
+# Counters and, in early releases, position tables are saved too, but hold nothing learned.
+_UNLEARNED = (_COUNTER, "pos_enc.sin", "pos_enc.cos")
 
 
-def strip_prefix(tensors: Tensors, roots: tuple[str, ...]) -> Tensors:
-    """Drops what wrappers put before the model's own names, such as "matcher." or "module."."""
-    prefixes = Counter(name[: name.index(root)] for name in tensors for root in roots if root in name)
-    prefix = prefixes.most_common(1)[0][0] if prefixes else ""
-    return {name.removeprefix(prefix): x for name, x in tensors.items()}
+def network_in(tensors: Tensors, roots: tuple[str, ...], source: str) -> Tensors:
+    """Its tensors, without what wrappers put before their names, such as "matcher.", "module." or "ema."."""
+    tensors = {re.sub(r"(?<![^.])(_orig_mod|module)\.", "", name): x for name, x in tensors.items()}
+    starts = re.compile(rf"((?:.*?\.)??)(?:{'|'.join(map(re.escape, roots))})")
+    prefixes = {name: found[1] for name in tensors if (found := starts.match(name))}
+    # The last part is ours alone, where another network may have a backbone too.
+    counts = Counter(prefixes.values())
+    whole = [prefix for prefix in counts if any(name.startswith(prefix + roots[-1]) for name in tensors)]
+    usual = [prefix for key in ("", *_WRAPPERS) for prefix in whole if prefix.partition(".")[0] == key]
+    if len(whole) > 1 and (not usual or [x.partition(".")[0] for x in whole].count(usual[0].partition(".")[0]) > 1):
+        raise InputError(f"{source}: holds several networks, under {' and '.join(whole)}; save one of them alone")
+    if not counts:
+        return tensors
+    prefix = (usual or whole or [counts.most_common(1)[0][0]])[0]
+    left = [name for name in tensors if prefixes.get(name) != prefix and not name.endswith(_UNLEARNED)]
+    if left and whole:
+        message = f"{source}: left out {len(left)} tensors that are not the network's, such as {left[0]}"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return {name.removeprefix(prefix): tensors[name] for name in prefixes if prefixes[name] == prefix}
 
 
 def from_reference(tensors: Tensors, source: str) -> Weights:
-    tensors = strip_prefix(tensors, _ROOTS)
+    tensors = network_in(tensors, _ROOTS, source)
     if any(name.startswith(("loftr_fine.", "backbone.conv1.")) for name in tensors):
         raise InputError(f"{source}: a checkpoint of the original LoFTR, a different network; use Efficient LoFTR's")
     if not any(name.startswith(("loftr_coarse.", "fine_preprocess.", "backbone.layer0.")) for name in tensors):
@@ -40,8 +60,7 @@ def from_torch_tensors(
     tensors: Tensors, config: ModelConfig, source: str, rename: Callable[[str], str] = str
 ) -> Weights:
     """`rename` takes the authors' names to those in `tensors`."""
-    # Counters and, in early releases, position tables are saved too, but hold nothing learned.
-    tensors = {name: x for name, x in tensors.items() if not name.endswith((_COUNTER, "pos_enc.sin", "pos_enc.cos"))}
+    tensors = {name: x for name, x in tensors.items() if not name.endswith(_UNLEARNED)}
     fused = 4 * sum("rbr_reparam" in name for name in tensors) > sum(config.blocks)
     entries = layout(config, backbone_fused=fused)
     check_tensors(tensors, {rename(entry.torch_name): entry.torch_shape for entry in entries}, source)

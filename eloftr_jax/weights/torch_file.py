@@ -22,14 +22,13 @@ from eloftr_jax.weights.native import as_float32
 
 _DTYPES = {"Float": "<f4", "Half": "<f2", "Double": "<f8", "BFloat16": ml_dtypes.bfloat16, "Long": "<i8"}
 _DTYPES |= {"Int": "<i4", "Short": "<i2", "Char": "i1", "Byte": "u1", "Bool": "?"}
-# Where training scripts put the weights.
-_WRAPPERS = ("state_dict", "model_state_dict", "model", "weights", "matcher", "net", "module")
+_DEEPEST = 5
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, OSError, RuntimeError, StopIteration)
 
 
 def read_torch(path: Path) -> Tensors:
-    """The state dict in a checkpoint, with floats as float32. Optimiser state is never read."""
+    """The state dicts in a checkpoint, with floats as float32. Optimiser state is never read."""
     try:
         if read_bytes(path, 2) != b"PK":
             return _read_legacy(path)
@@ -60,11 +59,21 @@ def _read_legacy(path: Path) -> Tensors:
 
 
 def _state_dict(top: Any, storage: Callable[[str], bytes], path: Path) -> Tensors:
-    entries = pickles.as_mapping(top) or {}
-    for _ in range(3):
-        inner = next(filter(None, (pickles.as_mapping(entries.get(key)) for key in _WRAPPERS)), None)
-        entries = inner or entries
-    records = {str(name): value for name, value in entries.items() if _is_tensor(value)}
+    """The tensors of every state dict in it, named by the keys that lead there."""
+    records: dict[str, Call] = {}
+    level, seen = {"": top}, set()
+    for _ in range(_DEEPEST):
+        fresh = {prefix: pickles.as_mapping(x) for prefix, x in level.items() if id(x) not in seen}
+        seen, level = seen | set(map(id, level.values())), {}
+        for prefix, entries in fresh.items():
+            named = {f"{prefix}{key}": value for key, value in (entries or {}).items()}
+            tensors = {name: value for name, value in named.items() if _is_tensor(value)}
+            # An optimiser's or a callback's few tensors have no dots in their keys.
+            records |= tensors if not prefix or any("." in name[len(prefix) :] for name in tensors) else {}
+            level |= {
+                f"{name}.": value for name, value in named.items() if name not in tensors and id(value) not in seen
+            }
+        level = dict({id(value): (name, value) for name, value in reversed(level.items())}.values())
     if not records:
         found = f" but a pickled {top.name}, which was not run" if isinstance(top, Call) and not top.items else ""
         raise InputError(f"{path}: holds no state dict{found}; save `model.state_dict()`")
