@@ -19,6 +19,7 @@ from eloftr_jax.training.extra_losses import epipolar_loss
 from eloftr_jax.training.objective import loss
 from eloftr_jax.training.outputs import Outputs
 from eloftr_jax.weights.fusion import fuse
+from eloftr_jax.weights.resident import resident
 
 __all__ = [
     "Ablation",
@@ -51,5 +52,6 @@ __all__ = [
     "match",
     "match_encoded",
     "paper_head",
+    "resident",
     "stack",
 ]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import cv2
 import h5py
 import numpy as np
-import pycolmap
 import scipy.io
 import skimage.data
 from scipy.spatial.transform import Rotation
@@ -145,6 +144,8 @@ def write_inloc(views, root):
 
 def write_colmap(views, root, distortion=0.0, depth_maps=False, first=0):
     """A text model in sparse/, whose images have points without a match first, as SIFT's do."""
+    import pycolmap  # Most tests run without it.
+
     camera = pycolmap.Camera(
         model="SIMPLE_RADIAL", width=SIZE[0], height=SIZE[1], params=[300, *(K[:2, 2] + 0.5), distortion]
     )

@@ -9,6 +9,8 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,15 +24,16 @@ from eloftr_jax.data.pair import Pair, View
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.heads.functional import match
 from eloftr_jax.model.config import Precision
+from eloftr_jax.ops.target import compiling_for
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule
 from eloftr_jax.training.step import AXIS, new_state, train_step
 from eloftr_jax.weights.layout import zero_weights
+from eloftr_jax.weights.resident import resident_types
 
 _CHILD = {
     "JAX_PLATFORMS": "cpu",
     "JAX_ENABLE_COMPILATION_CACHE": "false",
-    "ELOFTR_KERNELS": "off",  # Traces the very program that a process on the accelerator would.
     "TPU_SKIP_MDS_QUERY": "1",
     "TPU_ACCELERATOR_TYPE": "v5litepod-4",
     "TPU_WORKER_HOSTNAMES": "localhost",
@@ -64,11 +67,20 @@ def v5e_mesh(chips: int, axis: str = AXIS) -> jax.sharding.Mesh:
 
 
 def traced_matching(mesh: jax.sharding.Mesh, size: tuple[int, int], batch: int, precision: Precision) -> Any:
-    """The paper's network on one chip."""
-    image, weights = jax.ShapeDtypeStruct((batch, size[1], size[0]), np.float32), zero_weights(ModelConfig(fused=True))
-    return jax.jit(partial(match, precision=precision), in_shardings=jax.NamedSharding(mesh, jax.P())).trace(
-        weights, image, image
-    )
+    """The paper's network on one chip, with its weights as `Matcher` keeps them."""
+    whole, weights = jax.NamedSharding(mesh, jax.P()), zero_weights(ModelConfig(fused=True))
+    image = jax.ShapeDtypeStruct((batch, size[1], size[0]), np.float32, sharding=whole)
+    with _on(mesh):
+        return jax.jit(partial(match, precision=precision)).trace(
+            resident_types(weights, precision, whole), image, image
+        )
+
+
+@contextmanager
+def _on(mesh: jax.sharding.Mesh) -> Iterator[None]:
+    """Traces the very program that a process on that accelerator would."""
+    with compiling_for(mesh.devices.flat[0].platform), jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        yield
 
 
 def traced_step(mesh: jax.sharding.Mesh, config: TrainConfig, pairs: int) -> Any:
@@ -86,9 +98,9 @@ def traced_step(mesh: jax.sharding.Mesh, config: TrainConfig, pairs: int) -> Any
     step, specs = partial(train_step, config=config, optimizer=optimizer), (jax.P(), jax.P(None, AXIS))
     mapped = jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=jax.P(), check_vma=False)
     placed = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(mapped, in_shardings=placed, donate_argnums=0).trace(
-        state, Pair(view, view, field(np.float32, 4, 4), field(np.int32))
-    )
+    batch = Pair(view, view, field(np.float32, 4, 4), field(np.int32))
+    with _on(mesh):
+        return jax.jit(mapped, in_shardings=placed, donate_argnums=0).trace(state, batch)
 
 
 def compile_for_tpu(traced: Any) -> tuple[str, list[float]]:

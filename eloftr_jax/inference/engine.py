@@ -23,6 +23,7 @@ from eloftr_jax.model.functional import Weights, encode
 from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.ops import target
 from eloftr_jax.ops.precision import resolved
+from eloftr_jax.weights.resident import resident
 
 T = TypeVar("T")
 
@@ -140,7 +141,9 @@ class Engine:
     def _on(self, team: Team) -> _Placed:
         if team.devices not in self._placed:
             least = None if self.threshold is None else np.float32(self.threshold)
-            model, ours = jax.device_put((self.weights, least), team.sharding()), not self.weights.config.has_own_parts
+            with target.compiling_for(self.platform):
+                model = resident(self.weights, self.precision, team.sharding()), jax.device_put(least, team.sharding())
+            ours = not self.weights.config.has_own_parts
             self._placed[team.devices] = _Placed(Argument(model[0], ours), Argument(model, ours))
         return self._placed[team.devices]
 
@@ -159,10 +162,12 @@ class Engine:
             new = {
                 k: image for k, (image, _) in zip(keys, images, strict=True) if pyramids[k] is None and k[1] == shape
             }
-            for part in (list(new)[i : i + team.size] for i in range(0, len(new), team.size)):
-                batch = team.join([_padded(new[key], shape, kind.padded) for key in part])
-                encoded = Pyramid(**team.run(_encode, weights, batch, precision=self.precision))
-                pyramids.update(zip(part, team.split(encoded), strict=False))
+            # A GPU takes both images of its pairs at once.
+            crew = team._replace(each=2 * team.each) if self.platform == "gpu" and len(new) > team.size else team
+            for part in (list(new)[i : i + crew.size] for i in range(0, len(new), crew.size)):
+                batch = crew.join([_padded(new[key], shape, kind.padded) for key in part])
+                encoded = Pyramid(**crew.run(_encode, weights, batch, precision=self.precision))
+                pyramids.update(zip(part, crew.split(encoded), strict=False))
         for key, returns in zip(keys, (returns for job in jobs for returns in job.returns), strict=True):
             cache.note(key, pyramids[key], returns)
 

@@ -5,7 +5,7 @@ import ctypes
 import hashlib
 import platform
 from collections.abc import Callable, Hashable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,9 +42,16 @@ def call(function: Callable[..., Any], device: Any, *args: Any, **static: Hashab
 
     An `Argument` stands for its pytree.
     """
+    if device.platform != "cpu":  # There the arrays bring layouts of their own.
+        return _jitted(function, tuple(static.items()))(*(x.tree if isinstance(x, Argument) else x for x in args))
     given = [x if isinstance(x, Argument) else Argument(x) for x in args]
     program = _program(function, device, tuple(x.signature for x in given), tuple(static.items()))
     return program(*(leaf for x in given for leaf in x.leaves))
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: tuple[tuple[str, Hashable], ...]) -> Callable[..., Any]:
+    return jax.jit(partial(function, **dict(static)))
 
 
 @cache

@@ -11,11 +11,12 @@ from jaxtyping import Array, Bool, Float
 from eloftr_jax.model.config import Mode, NetworkConfig
 from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
 from eloftr_jax.model.stacking import rematerialised, scan_attention, scans
-from eloftr_jax.ops import padding
+from eloftr_jax.ops import compiler, padding
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.pool import tokens
+from eloftr_jax.ops.rotary import turn_pairs
 
 Cells = Float[Array, "b h w c"]
 Tokens = Float[Array, "b h/s w/s c"]
@@ -70,12 +71,18 @@ class Transformer(nn.Module):
     ) -> tuple[Cells, Cells]:
         names = [(f"self{index}", f"cross{index}") for index in range(self.config.layers)]
         side0, side1 = (x0, extent0), (x1, extent1)
-        if scans(self, len(names)) and jax.tree.map(jnp.shape, side0) == jax.tree.map(jnp.shape, side1):
+        alike = jax.tree.map(jnp.shape, side0) == jax.tree.map(jnp.shape, side1)
+        if alike and scans(self, len(names)):
             return scan_attention(self, self.layer, list(chain(*names)), (side0, side1), position_scale)
         for pair in names:
             own, cross = (rematerialised(self.layer, self.mode)(self.config, name=name) for name in pair)
-            x0 = own(x0, x0, extent0, extent0, position_scale)
-            x1 = own(x1, x1, extent1, extent1, position_scale)
+            if alike and compiler.wants_one_batch():
+                sides = (x0, extent0, position_scale), (x1, extent1, position_scale)
+                x, extent, scale = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), *sides)
+                x0, x1 = jnp.split(own(x, x, extent, extent, scale), 2)
+            else:
+                x0 = own(x0, x0, extent0, extent0, position_scale)
+                x1 = own(x1, x1, extent1, extent1, position_scale)
             x0 = cross(x0, x1, extent0, extent1, None)
             x1 = cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
         return x0, x1
@@ -100,5 +107,4 @@ def rotate(x: Tokens, position_scale: Float[Array, " b"]) -> Tokens:
     angle = position_angles(x.shape, position_scale)
     # The authors' tables are float16.
     sin, cos = (jax.lax.reduce_precision(f(angle), exponent_bits=5, mantissa_bits=10) for f in (jnp.sin, jnp.cos))
-    a, b = jnp.unstack(x.reshape(*angle.shape, 2), axis=-1)
-    return jnp.stack([a * cos - b * sin, a * sin + b * cos], axis=-1).reshape(x.shape).astype(x.dtype)
+    return turn_pairs(x, sin.reshape(*angle.shape[:3], -1), cos.reshape(*angle.shape[:3], -1))

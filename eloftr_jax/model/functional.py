@@ -10,9 +10,11 @@ from jaxtyping import Array, Float
 from eloftr_jax.model.config import Mode, NetworkConfig, Precision
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.ops import compiler
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import features_in
 from eloftr_jax.ops.sharding import over_batch
+from eloftr_jax.ops.target import compiling_for, platform
 
 Config = TypeVar("Config", bound=NetworkConfig)
 
@@ -53,12 +55,13 @@ def layer_features(
     size1: Extent = None,
 ) -> dict[str, tuple[Float[Array, "b y0 x0 c"], Float[Array, "b y1 x1 c"]]]:
     """The output of every block and layer for both images, by names such as "transformer/cross0"."""
-    _, found = EfficientLoFTR(weights.config).apply(
-        weights.variables,
-        *(image0, image1, size0, size1),
-        capture_intermediates=lambda module, method: method == "__call__" and len(module.path) == 2,
-        mutable="intermediates",
-    )
+    with compiling_for("any" if compiler.wants_one_batch() else platform()):  # One call for each image.
+        _, found = EfficientLoFTR(weights.config).apply(
+            weights.variables,
+            *(image0, image1, size0, size1),
+            capture_intermediates=lambda module, method: method == "__call__" and len(module.path) == 2,
+            mutable="intermediates",
+        )
     return {"/".join(path[:2]): maps for path, maps in traverse_util.flatten_dict(found["intermediates"]).items()}
 
 

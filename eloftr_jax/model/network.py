@@ -16,7 +16,7 @@ from eloftr_jax.model.config import CELL, SIZE_STEP, Mode, NetworkConfig
 from eloftr_jax.model.features import Descriptors, Pyramid
 from eloftr_jax.model.fine import FineFusion
 from eloftr_jax.model.parts import SLOTS
-from eloftr_jax.ops import padding
+from eloftr_jax.ops import compiler, padding
 from eloftr_jax.ops.normalize import unit
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import widen
@@ -82,7 +82,9 @@ class EfficientLoFTR(nn.Module):
     @nn.nowrap
     def _on_both(self, stage: Callable[[In], Out], x0: In, x1: In) -> tuple[Out, Out]:
         """While training, images of one shape form one batch, so that they share batch statistics."""
-        if not self.mode.train or jax.tree.map(jnp.shape, x0) != jax.tree.map(jnp.shape, x1):
+        if not (self.mode.train or compiler.wants_one_batch()) or jax.tree.map(jnp.shape, x0) != jax.tree.map(
+            jnp.shape, x1
+        ):
             return stage(x0), stage(x1)
         y = stage(jax.tree.map(lambda a, b: jnp.concatenate([a, b]), x0, x1))
         return jax.tree.map(lambda a: a[: len(a) // 2], y), jax.tree.map(lambda a: a[len(a) // 2 :], y)

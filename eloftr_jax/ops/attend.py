@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from eloftr_jax.ops import cudnn
 from eloftr_jax.ops.chunks import map_chunks
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.gpu import cudnn
 from eloftr_jax.ops.precision import compare, mix
 
 Heads = Float[Array, "b n heads d"]

@@ -17,5 +17,13 @@ def hasty() -> dict[str, Any]:
 
 
 def wants_loops() -> bool:
-    """Whether equal layers should be scanned to save compiling. A call of a CPU kernel costs next to none."""
-    return not route.available()
+    """Whether equal layers should be scanned to save compiling.
+
+    A call of a CPU kernel costs next to none. A GPU has the memory to keep what a loop would compute twice.
+    """
+    return not route.available() and target.platform() != "gpu"
+
+
+def wants_one_batch() -> bool:
+    """Whether a pair's images should pass together. That halves a GPU's launches; a TPU is quicker on single images."""
+    return target.platform() == "gpu"

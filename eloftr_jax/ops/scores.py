@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from eloftr_jax.ops.chunks import map_chunks, take
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.gpu import mosaic
 from eloftr_jax.ops.precision import compare, widen
 
 # Scores at once, over the batch. A pair at 640x480 is one tile.
@@ -89,8 +90,40 @@ def sweep(
     mutual: bool,
 ) -> Found:
     """The last four arrays of `Scores`. The product is cheap, so each pass computes it again."""
+    in_tiles, fused = (partial(f, scale=scale, softmax=softmax) for f in (_in_tiles, _in_registers))
+    arrays = f0, f1, real0, real1
+    found = mosaic.unless_mapped(fused, in_tiles, *arrays) if mosaic.suits(f0) else in_tiles(*arrays)
+    row_norm, column_norm, value, column, best_row = found
+    best_row, kept = jnp.where(real1, best_row, 0), real0 & (value > _EXCLUDED / 2)
+    if mutual:
+        kept &= (take(best_row, column) == jnp.arange(f0.shape[1], dtype=jnp.int32)) & (value > floor)
+    return row_norm if softmax else jnp.where(real0, value, 0), column_norm, best_row, jnp.where(kept, column, -1)
+
+
+def _in_registers(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, softmax: bool) -> tuple[Array, ...]:
+    """`_in_tiles` on a GPU. A column of the matrix is a row of its transpose."""
+    from eloftr_jax.ops.gpu.rows import reduce_rows
+
+    def both_ways(offsets: list[Array], scale: float, best: bool) -> list[Any]:
+        bias0, bias1 = (jnp.where(real, -x, _EXCLUDED) for real, x in zip((real0, real1), offsets, strict=True))
+        if f0.shape != f1.shape:
+            return [reduce_rows(f0, f1, bias1, scale, best), reduce_rows(f1, f0, bias0, scale, best)]
+        # One direction alone would leave half of a GPU idle.
+        a, b, bias = (jnp.concatenate(parts) for parts in ((f0, f1), (f1, f0), (bias1, bias0)))
+        return list(zip(*(jnp.split(x, 2) for x in reduce_rows(a, b, bias, scale, best)), strict=True))
+
+    norms = [jnp.zeros(real.shape, jnp.float32) for real in (real0, real1)]
+    if softmax:
+        sums = zip((real0, real1), both_ways(norms, scale, best=False), strict=True)
+        norms = [jnp.where(real, peak + jnp.log(total), 0) for real, (peak, total) in sums]
+    (value, column), (_, row) = both_ways(norms, scale * (1 + softmax), best=True)
+    return *norms, value - norms[0], column.astype(jnp.int32), row.astype(jnp.int32)
+
+
+def _in_tiles(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, softmax: bool) -> tuple[Array, ...]:
+    """The norms of rows and columns, each row's best value and its column, and each column's best row."""
     n0 = f0.shape[1]
-    row_norm, column_norm = (jnp.zeros(real.shape, floor.dtype) for real in (real0, real1))
+    row_norm, column_norm = (jnp.zeros(real.shape, widen(f0).dtype) for real in (real0, real1))
 
     def find_norms(f0: Array, real0: Array) -> Any:
         tile = partial(_tile, f0, f1, real0, real1, scale)
@@ -110,11 +143,7 @@ def sweep(
 
     number = jnp.broadcast_to(jnp.arange(n0, dtype=jnp.int32), real0.shape)
     (value, column), (peaks, row) = _over_tiles(find_best, f1, f0, real0, row_norm, number)
-    best_row = jnp.where(real1, jnp.where(peaks == peaks.max(axis=0), row, n0).min(axis=0), 0)
-    kept = real0 & (value > _EXCLUDED / 2)
-    if mutual:
-        kept &= (take(best_row, column) == number) & (value > floor)
-    return row_norm if softmax else jnp.where(real0, value, 0), column_norm, best_row, jnp.where(kept, column, -1)
+    return row_norm, column_norm, value, column, jnp.where(peaks == peaks.max(axis=0), row, n0).min(axis=0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

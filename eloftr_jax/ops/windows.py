@@ -3,6 +3,7 @@
 Upsampling is linear, so it is the windows' products that are upsampled: there are five times fewer before than after.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,15 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from eloftr_jax.ops import target
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
+from eloftr_jax.ops.gpu import mosaic
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.ops.precision import compare, mix, rescale, widen
 from eloftr_jax.ops.scores import apart, log_sum_exp, max_and_index
 
 # Image 1's window has one more pixel on every side.
 WIDE = CELL + 2
+_INNER = np.pad(np.ones((CELL, CELL), bool), 1).ravel()
 
 Products = Float[Array, "b m 64 100"]
 Picks = tuple[Int[Array, "b m"], Int[Array, "b m"], Float[Array, "b m 9"], Float[Array, "b m"]]
@@ -43,15 +47,20 @@ class Window(NamedTuple):
 
 
 def cut_windows(
-    half: Float[Array, "b h w c"], extent: Int[Array, "b 2"], cells: Int[Array, "b m 2"], start: int, side: int
+    half: Float[Array, "b h w c"],
+    extent: Int[Array, "b 2"],
+    cells: Int[Array, "b m 2"],
+    start: int,
+    side: int,
+    least: int = 0,
 ) -> Window:
     """Indices 8 * cell + start, and `side` - 1 more, of `half` upsampled twice; zeros outside the image.
 
-    `cells` holds (row, column).
+    `cells` holds (row, column). Samples that count for nothing are added, up to `least`.
     """
     # With the samples clamped at the image's edge, one matrix upsamples every window.
-    source, target = np.arange((start - 1) // 2, (start + side) // 2 + 1), start + np.arange(side)
-    weights = np.maximum(1 - np.abs((target[:, None] + 0.5) / 2 - 0.5 - source), 0).astype(np.float32)
+    source, pixel = np.arange((start - 1) // 2, (start + side) // 2 + 1), start + np.arange(side)
+    weights = np.maximum(1 - np.abs((pixel[:, None] + 0.5) / 2 - 0.5 - source), 0).astype(np.float32)
 
     def grid(steps: np.ndarray, pitch: int) -> list[Int[Array, "b m n"]]:
         return [
@@ -59,12 +68,14 @@ def cut_windows(
             for axis, part in enumerate(np.meshgrid(steps, steps, indexing="ij"))
         ]
 
-    (rows, columns), (y, x), (height, width) = grid(source, 4), grid(target, 8), extent.T[..., None, None]
+    (rows, columns), (y, x), (height, width) = grid(source, 4), grid(pixel, 8), extent.T[..., None, None]
     line = half.shape[1] * jnp.arange(len(half))[:, None, None] + jnp.clip(rows, 0, height - 1)
     index = line * half.shape[2] + jnp.clip(columns, 0, width - 1)
+    spare = max(least - len(source) ** 2, 0)
+    index = jnp.pad(index, ((0, 0), (0, 0), (0, spare))) if spare else index
     samples = half.reshape(-1, half.shape[-1]).at[index].get(mode="promise_in_bounds")
     real = (y >= 0) & (y < 2 * height) & (x >= 0) & (x < 2 * width)
-    return Window(samples, np.kron(weights, weights), widen(real.astype(half.dtype)))
+    return Window(samples, np.pad(np.kron(weights, weights), ((0, 0), (0, spare))), widen(real.astype(half.dtype)))
 
 
 def products(window0: Window, window1: Window, number: int = 0) -> Products:
@@ -140,18 +151,55 @@ def match_windows(
     Also pixel 0's products, in the other channels, with the pixels of window 1 that `neighbours` lists for pixel 1; and
     the log of the pair's dual softmax, without a derivative.
     """
-    windows = cut_windows(half0, extent0, cells0, start, CELL), cut_windows(half1, extent1, cells1, start - 1, WIDE)
+
+    def cut(half0: Array, half1: Array, least: int = 0) -> tuple[Window, Window]:
+        window0 = cut_windows(half0, extent0, cells0, start, CELL, least)
+        return window0, cut_windows(half1, extent1, cells1, start - 1, WIDE, least)
+
+    fused = mosaic.suits(half0)
+    windows = cut(half0, half1, least=64 * fused)
     first0, first1 = (window.part(0, split, unit) for window in windows)
-    s = [jax.lax.stop_gradient(products(first0, first1, number)) / temperature for number in range(5)]
-    norm0, norm1 = log_sum_exp(s[0], 3, again=s[1]), log_sum_exp(s[2], 2, again=s[3])
-    # The winner's pixel in window 1 first, and then its partner, so that no pass has to carry indices.
-    inner = jnp.pad(jnp.ones((CELL, CELL), bool), 1).ravel()
-    peak, wide1 = max_and_index(jnp.where(inner, (2 * s[4] - norm0[..., None]).max(axis=2) - norm1, -1e30), 2)
-    column = jax.lax.stop_gradient(_products_of(wide1, first1, first0, _coarse_products(first0, first1).mT))
-    pixel0 = max_and_index(2 * column / temperature - norm0, 2)[1]
+
+    def picks(find: Callable[..., Any], *arrays: Array) -> Any:
+        return find(
+            Window(arrays[0], first0.matrix, arrays[1]), Window(arrays[2], first1.matrix, arrays[3]), temperature
+        )
+
+    plain, arrays = partial(picks, _best_pair), (first0.samples, first0.gain, first1.samples, first1.gain)
+    pixel0, wide1, peak = (
+        mosaic.unless_mapped(partial(picks, _best_pair_fused), plain, *arrays) if fused else plain(*arrays)
+    )
     pixel1 = (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
 
+    if target.platform() == "gpu":  # Its gathers are quick, so it cuts the few channels again.
+        last0, last1 = (w.part(0, half0.shape[-1] - split, unit) for w in cut(half0[..., split:], half1[..., split:]))
+        own = (jnp.asarray(last0.matrix)[pixel0][..., None] * widen(last0.samples)).sum(axis=2)
+        own *= jnp.take_along_axis(last0.gain, pixel0[..., None], axis=2)
+        around, coarse = neighbours[pixel1], (widen(last1.samples) * own[:, :, None]).sum(axis=3)
+        row = (jnp.asarray(last1.matrix)[around] * coarse[:, :, None]).sum(axis=3)
+        return pixel0, pixel1, row * jnp.take_along_axis(last1.gain, around, axis=2), peak
     last0, last1 = (window.part(split, half0.shape[-1], unit) for window in windows)
     row = _products_of(pixel0, last0, last1, _coarse_products(last0, last1))
     around = neighbours[pixel1][..., None] == jnp.arange(WIDE**2)
     return pixel0, pixel1, jnp.where(around, row[:, :, None], 0).sum(axis=-1), peak
+
+
+def _best_pair(window0: Window, window1: Window, temperature: float) -> tuple[Array, Array, Array]:
+    """Its pixel in each window, and the log of its dual softmax."""
+    s = [jax.lax.stop_gradient(products(window0, window1, number)) / temperature for number in range(5)]
+    norm0, norm1 = log_sum_exp(s[0], 3, again=s[1]), log_sum_exp(s[2], 2, again=s[3])
+    # The winner's pixel in window 1 first, and then its partner, so that no pass has to carry indices.
+    peak, wide1 = max_and_index(jnp.where(_INNER, (2 * s[4] - norm0[..., None]).max(axis=2) - norm1, -1e30), 2)
+    column = jax.lax.stop_gradient(_products_of(wide1, window1, window0, _coarse_products(window0, window1).mT))
+    return max_and_index(2 * column / temperature - norm0, 2)[1], wide1, peak
+
+
+def _best_pair_fused(window0: Window, window1: Window, temperature: float) -> tuple[Array, Array, Array]:
+    from eloftr_jax.ops.gpu.pixels import best_partners
+
+    arrays = (window0.samples, window1.samples), (window0.gain / temperature, window1.gain)
+    samples, gains = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arrays)
+    found = best_partners(samples, (window0.matrix, window1.matrix), gains, _INNER)
+    peaks, partners = (x.reshape(window0.gain.shape) for x in found)
+    peak, pixel0 = max_and_index(peaks, 2)
+    return pixel0, jnp.take_along_axis(partners, pixel0[..., None], axis=2)[..., 0].astype(jnp.int32), peak

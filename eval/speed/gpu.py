@@ -1,6 +1,6 @@
 """Compiles matching and the training step with XLA's real GPU compiler. Nothing is run, and cuDNN is not consulted.
 
-python -m eval.speed.gpu [--cards a100 v100] [--programs matching training] [--hlo FOLDER]
+python -m eval.speed.gpu [--cards h100 a100 v100] [--programs matching training] [--size 640x480] [--batch 1]
 """
 
 import argparse
@@ -15,6 +15,7 @@ import numpy as np
 from jax.experimental import topologies
 
 from eloftr_jax.benchmark.stages import program_bytes
+from eloftr_jax.cli.options import size
 from eloftr_jax.io.files import write_text
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
@@ -36,6 +37,7 @@ class Card(NamedTuple):
 
 
 CARDS = {
+    "h100": Card(9, 132, 1.98, 80, 3352, 50, 227, "bfloat16"),
     "a100": Card(8, 108, 1.41, 40, 1555, 40, 163, "bfloat16"),
     "v100": Card(7, 80, 1.53, 32, 898, 6, 96, "float32"),
 }
@@ -47,7 +49,7 @@ def mesh_of(name: str) -> jax.sharding.Mesh:
     figures = {
         **{
             "core_count": card.cores,
-            "fpus_per_core": 64,
+            "fpus_per_core": 128 if card.capability > 8 else 64,
             "clock_rate_ghz": card.ghz,
             "l2_cache_size": card.l2_mib << 20,
         },
@@ -59,7 +61,8 @@ def mesh_of(name: str) -> jax.sharding.Mesh:
         "shared_memory_per_block": 48 << 10,
     }
     device = " ".join(f"{key}: {value}" for key, value in figures.items())
-    spec = f"gpu_device_info {{ {device} cuda_compute_capability {{ major: {card.capability} }} }}"
+    extension = "feature_extension: ACCELERATED_FEATURES" if card.capability > 8 else ""
+    spec = f"gpu_device_info {{ {device} cuda_compute_capability {{ major: {card.capability} {extension} }} }}"
     spec += f' platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }} device_description_str: "{name}"'
     jax.devices()  # Registers the plugin.
     devices = topologies.get_topology_desc(name, "cuda", target_config=spec, topology="1x1x1").devices
@@ -81,6 +84,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cards", nargs="+", choices=CARDS, default=list(CARDS))
     parser.add_argument("--programs", nargs="+", choices=["matching", "training"], default=["matching", "training"])
+    parser.add_argument("--size", type=size, metavar="WxH", help="(default: 640x480 to match, 832x832 to train)")
+    parser.add_argument("--batch", type=int, metavar="N", help="pairs (default: 1 to match, 2 to train)")
     parser.add_argument("--hlo", type=Path, metavar="DIR", help="write the compiled programs")
     args, rows = compilers.enter(parser, "cuda"), []
     recipe = read_settings(TrainConfig, "configs/megadepth.yaml")
@@ -88,9 +93,11 @@ def main() -> None:
         mesh, precision = mesh_of(card), CARDS[card].precision
         for name in args.programs:
             if name == "matching":
-                traced = compilers.traced_matching(mesh, (640, 480), 1, precision)
+                traced = compilers.traced_matching(mesh, args.size or (640, 480), args.batch or 1, precision)
             else:
-                traced = compilers.traced_step(mesh, dataclasses.replace(recipe, precision=precision), pairs=2)
+                data = dataclasses.replace(recipe.data, size=args.size or recipe.data.size)
+                config = dataclasses.replace(recipe, precision=precision, data=data)
+                traced = compilers.traced_step(mesh, config, args.batch or 2)
             # Tuning needs a card. Without it, Triton's one guess at a tiling fails on a product of the step.
             options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": name == "matching"}
             program = traced.lower().compile(options)

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError
-from eloftr_jax.io.settings import read_settings
 from eloftr_jax.io.lists import read_pairs, read_points
+from eloftr_jax.io.settings import read_settings
 from eloftr_jax.io.tables import read_matrix
 from eloftr_jax.training.config import TrainConfig
 

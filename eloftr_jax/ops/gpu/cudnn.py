@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from eloftr_jax.ops import target
+
 Heads = Float[Array, "b n heads d"]
 Mask = Bool[Array, "b 1 1 m"] | None
 
@@ -22,7 +24,8 @@ def compute_capability() -> float:
 
 def suits(q: Heads, k: Heads) -> bool:
     shapes = q.shape[1] % 2 == k.shape[1] % 2 == q.shape[-1] % 8 == 0 and q.shape[-1] <= 128
-    return q.dtype == jnp.bfloat16 and shapes and compute_capability() >= _CAPABILITY
+    wanted = target.platform() == "gpu" and not target.switches() & {"off", "no-cudnn"}
+    return wanted and q.dtype == jnp.bfloat16 and shapes and compute_capability() >= _CAPABILITY
 
 
 def attend(plain: Callable[[Heads, Heads, Heads, Mask], Heads], q: Heads, k: Heads, v: Heads, mask: Mask) -> Heads:

@@ -1,0 +1,1 @@
+"""What only NVIDIA's GPUs run: cuDNN's attention, and our Mosaic kernels."""
