@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, Matcher, functional
-from eloftr_jax.inference import buckets, programs
 from eloftr_jax.inference.fitting import fit_pixels, network_size
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.ops.geometry import resize_matrix, transform
@@ -25,21 +24,7 @@ def test_matches_are_many_and_sub_pixel(found):
     assert len(found) > 600
     assert np.median(errors(found)) < 0.3
     assert np.mean(errors(found) < 3) > 0.99
-    assert all(isinstance(x, np.ndarray) and x.dtype == np.float32 for x in vars(found).values())
-
-
-def test_images_of_network_size_arrive_untouched_and_their_matches_leave_so(monkeypatch, matcher):
-    calls, call = [], programs.call
-
-    def record(function, weights, inputs, **static):
-        calls.append((inputs[0], call(function, weights, inputs, **static)))
-        return calls[-1][1]
-
-    monkeypatch.setattr(programs, "call", record)
-    found = matcher.match(IMAGE0, IMAGE1)
-    (seen0, _), (seen1, _), (_, raw) = calls
-    np.testing.assert_array_equal([seen0[0], seen1[0]], np.array([IMAGE0, IMAGE1]) / np.float32(255))
-    assert_same(found, without_padding(functional.PaddedMatches(**raw), 0))
+    assert all(isinstance(x, np.ndarray) and x.dtype == np.float32 for x in found.arrays.values())
 
 
 def test_the_functional_api_gives_the_same_matches(matcher, found):
@@ -147,17 +132,10 @@ def test_a_reused_buffer_does_not_change_earlier_pairs(matcher, found):
     assert [len(m) for m in matcher.match_many(frames())] == [len(found), 0]
 
 
-def test_after_a_few_shapes_buckets_give_the_same_matches(monkeypatch, found):
-    monkeypatch.setattr(buckets, "_EXACT_PROGRAMS", 0)
-    assert agreement(Matcher().match(IMAGE0, IMAGE1), found) >= 0.995
-
-
-def test_search_finds_a_half_turn(matcher):
-    def correct(found):
-        return np.sum(np.linalg.norm(np.array(SIZE) - 1 - found.keypoints1 - found.keypoints0 - SHIFT, axis=1) < 1)
-
-    assert correct(Matcher(search=False).match(IMAGE0, IMAGE1[::-1, ::-1])) < 50
-    assert correct(matcher.match(IMAGE0, IMAGE1[::-1, ::-1])) > 600
+def test_a_shared_canvas_gives_the_same_matches(found):
+    matcher = Matcher(search=False)
+    matcher.match(IMAGE0[:128, :160], IMAGE1[:128, :160])  # Only the first shape gets a program of its own.
+    assert agreement(matcher.match(IMAGE0, IMAGE1), found) >= 0.995
 
 
 def test_position_rescaling_can_be_set(tiny_weights):

@@ -1,6 +1,6 @@
 """Compiles matching and the training step with XLA's real GPU compiler. Nothing is run, and cuDNN is not consulted.
 
-python -m eval.speed.gpu [--cards h100 a100 v100] [--programs matching training] [--size 640x480] [--batch 1]
+python -m eval.speed.gpu [--cards h100 a100 v100] [--programs matching training poses] [--size 640x480] [--batch 1]
 """
 
 import argparse
@@ -8,7 +8,7 @@ import dataclasses
 import re
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,10 +16,12 @@ from jax.experimental import topologies
 
 from eloftr_jax.benchmark.stages import program_bytes
 from eloftr_jax.cli.options import size
+from eloftr_jax.geometry import relative_pose
 from eloftr_jax.io.files import write_text
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.model.config import Precision
+from eloftr_jax.matches import no_matches, with_padding
+from eloftr_jax.model.config import CELL, Precision
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.step import AXIS
 from train import compilers
@@ -80,10 +82,21 @@ def launches_and_waits(text: str) -> list[int]:
     return [sum(kinds[kind] for kind in _LAUNCHES), kinds["conditional"] + unbounded]
 
 
+def traced_poses(mesh: jax.sharding.Mesh, size: tuple[int, int], batch: int) -> Any:
+    """From as many slots as matching gives."""
+    found, K = with_padding([no_matches()] * batch, size[0] * size[1] // CELL**2), np.eye(3, dtype=np.float32)
+    solve = jax.jit(
+        lambda x, K: relative_pose(jax.random.key(0), x, K, K), in_shardings=jax.NamedSharding(mesh, jax.P())
+    )
+    return solve.trace(found, K)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cards", nargs="+", choices=CARDS, default=list(CARDS))
-    parser.add_argument("--programs", nargs="+", choices=["matching", "training"], default=["matching", "training"])
+    parser.add_argument(
+        "--programs", nargs="+", choices=["matching", "training", "poses"], default=["matching", "training"]
+    )
     parser.add_argument("--size", type=size, metavar="WxH", help="(default: 640x480 to match, 832x832 to train)")
     parser.add_argument("--batch", type=int, metavar="N", help="pairs (default: 1 to match, 2 to train)")
     parser.add_argument("--hlo", type=Path, metavar="DIR", help="write the compiled programs")
@@ -94,12 +107,14 @@ def main() -> None:
         for name in args.programs:
             if name == "matching":
                 traced = compilers.traced_matching(mesh, args.size or (640, 480), args.batch or 1, precision)
+            elif name == "poses":
+                traced = traced_poses(mesh, args.size or (640, 480), args.batch or 1)
             else:
                 data = dataclasses.replace(recipe.data, size=args.size or recipe.data.size)
                 config = dataclasses.replace(recipe, precision=precision, data=data)
                 traced = compilers.traced_step(mesh, config, args.batch or 2)
             # Tuning needs a card. Without it, Triton's one guess at a tiling fails on a product of the step.
-            options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": name == "matching"}
+            options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": name != "training"}
             program = traced.lower().compile(options)
             rows.append(
                 [f"{card}, {name}, {precision}", *launches_and_waits(program.as_text()), program_bytes(program) / 1e9]

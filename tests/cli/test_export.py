@@ -57,6 +57,7 @@ def onnx_file(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runtime", ["onnxruntime", "openvino"])
 def test_the_onnx_model_takes_the_authors_input_in_two_sizes(onnx_file, matcher, runtime):
     library, names = pytest.importorskip(runtime), ("keypoints0", "keypoints1", "confidence", "valid")
@@ -69,6 +70,7 @@ def test_the_onnx_model_takes_the_authors_input_in_two_sizes(onnx_file, matcher,
     assert_the_matchers_result(dict(zip(names, values, strict=True)), matcher, IMAGE1[:224, :288])
 
 
+@pytest.mark.slow
 def test_the_onnx_graph_keeps_to_tensorrts_table(onnx_file):
     import onnx
 
@@ -107,6 +109,7 @@ def test_the_benchmark_reports_every_stage(tmp_path, cli, tiny_weights):
     assert "JAX finds only cpu" in cli("benchmark", "--backend", "tpu", code=1)
 
 
+@pytest.mark.slow
 def test_consensus_exports_to_onnx(tmp_path):
     runtime, names = pytest.importorskip("onnxruntime"), ("keypoints0", "keypoints1", "confidence", "valid")
     pytest.importorskip("jax2onnx")

@@ -27,6 +27,7 @@ def files(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_demo_finds_thousands_of_correct_matches(files):
     printed = finish(start("demo", "-o", files / "demo.png", env=as_shipped()))
     count, precision = re.search(r"(\d+) matches, ([\d.]+)% within 3 px", printed).groups()
@@ -42,7 +43,7 @@ def test_all_three_outputs_hold_the_matchers_result(files, cli, matcher):
     assert set(np.load("m.npz")) == {"keypoints0", "keypoints1", "confidence"}
     assert_same(load_matches("m.npz"), expected)
     table = np.loadtxt("m.CSV", np.float32, delimiter=",", skiprows=1)
-    np.testing.assert_array_equal(table, np.column_stack(list(vars(expected).values())))
+    np.testing.assert_array_equal(table, np.column_stack(list(expected.arrays.values())))
     np.testing.assert_array_equal(json.loads((files / "out/m.json").read_text())["keypoints1"], expected.keypoints1)
 
 
@@ -138,3 +139,18 @@ def test_a_url_that_cannot_work_is_refused_and_makes_no_folder(files, cli, monke
     assert message in cli("train", ROOT / "configs/smoke.yaml", "--workdir", url, code=1)
     assert message in cli("match", "a.png", "b.png", "--weights", url, code=1)
     assert set(files.iterdir()) == before
+
+
+def test_a_list_resumes_and_leaves_no_file_of_an_earlier_one(files, cli):
+    def run(text):
+        (files / "pairs.txt").write_text(text)
+        return cli("match", "--pairs", "pairs.txt", "-o", "out", "--no-search")
+
+    run("a.png b.png\nb.png a.png\n")
+    (files / "out/notes.txt").write_text("mine")
+    assert "1 of 2 pairs are matched already" in run("a.png b.png\na.png a.png\n")
+    assert sorted(x.name for x in (files / "out").iterdir()) == ["000000_a_b.npz", "000001_a_a.npz", "notes.txt"]
+    (files / "b.png").write_bytes((files / "blank.png").read_bytes())
+    assert "a.png b.png: 0 matches" in run("a.png b.png\n")
+    (files / "pairs.txt").write_text("".join(f"a.png {n}.png\n" for n in range(500)))
+    assert cli("match", "--pairs", "pairs.txt", code=1).count("\n") == 1

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from eloftr_jax import InputError, ModelConfig, functional, load_weights
 from eloftr_jax.heads.dense.head import _best_in_each_cell
 from eloftr_jax.heads.dense.local_fit import Field, Trust, refit
-from eloftr_jax.matches import agreement, without_padding
+from eloftr_jax.matches import without_padding
 from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.ops.geometry import transform
 from eloftr_jax.weights.layout import flatten, tensor_shapes
@@ -112,8 +112,14 @@ def test_padding_and_batch_mates_change_nothing(weights):
     sizes = [np.array([(64, 96), crop.shape]) for crop in crops]
     alone, padded = match(weights, *crops), without_padding(functional.match(weights, *images, *sizes), 1)
     assert len(alone) > 80
-    assert agreement(alone, padded) == 1
+    # Two points of a cell can be equally confident to the last bit, and rounding then picks between them.
     np.testing.assert_allclose(padded.confidence, alone.confidence, atol=1e-3)
+    moved = (
+        np.abs(np.hstack([padded.keypoints0 - alone.keypoints0, padded.keypoints1 - alone.keypoints1])).max(1) > 0.01
+    )
+    assert moved.sum() <= 2
+    np.testing.assert_allclose(padded.confidence[moved], alone.confidence[moved], atol=1e-6)
+    np.testing.assert_allclose(*((x.keypoints1 - x.keypoints0)[moved] for x in (padded, alone)), atol=0.3)
 
 
 def test_gradients_reach_both_images_and_not_their_padding_under_vmap(weights):

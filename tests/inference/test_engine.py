@@ -1,13 +1,19 @@
+import dataclasses
 import itertools
+import sys
+import types
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import Matcher, functional
+from eloftr_jax.benchmark.seeded import shifted_pair
 from eloftr_jax.inference import devices, engine
 from eloftr_jax.inference.features import FeatureCache
+from eloftr_jax.inference.store import MatchStore
 from eloftr_jax.matches import agreement
 from tests.helpers import grey_pair
 
@@ -70,3 +76,30 @@ def test_the_cache_keeps_to_its_budget():
     for key in range(9):
         cache.note(key, PYRAMID, True)
     assert cache.nbytes == 960
+
+
+def test_a_device_can_be_chosen_and_a_head_given():
+    def same_place(weights, d0, d1, **options):
+        found = functional.paper_head(weights, d0, d1, **options)
+        return found.replace(keypoints1=found.keypoints0)
+
+    found = Matcher(search=False, head=same_place, devices=jax.devices()[1:]).match(IMAGE0, IMAGE1)
+    assert len(found) > 30
+    np.testing.assert_array_equal(found.keypoints0, found.keypoints1)
+    with jax.default_device(jax.devices()[1]):
+        assert len(Matcher(search=False).match(IMAGE0, IMAGE1)) > 30
+
+
+def test_a_class_that_is_defined_again_is_never_served_from_a_cache(tiny_weights, tmp_path):
+    def with_gain(gain):
+        class Scaled(functional.FineFusion):
+            def __call__(self, pyramid):
+                return gain * super().__call__(pyramid)
+
+        sys.modules["mine"] = types.SimpleNamespace(Scaled=Scaled)
+        matcher = Matcher(tiny_weights.replace(config=dataclasses.replace(tiny_weights.config, fine="mine:Scaled")))
+        return matcher.match(*shifted_pair(96, 64)).keypoints1, MatchStore(tmp_path, matcher.engine, []).key
+
+    (points, key), (other_points, other_key) = with_gain(1.0), with_gain(3.0)
+    assert key != other_key
+    assert not np.allclose(points, other_points)

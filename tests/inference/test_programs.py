@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.inference import programs
+from eloftr_jax.inference import digests, programs
 
 TRACES = []
 
@@ -22,7 +22,7 @@ def in_new_process(tmp_path):
 
     def call(length, factor):
         programs._program.cache_clear()
-        result = programs.call(scaled, {"x": np.arange(length, dtype=np.float32)}, factor=factor)
+        result = programs.call(scaled, jax.devices()[0], {"x": np.arange(length, dtype=np.float32)}, factor=factor)
         assert result["nothing"] is None
         np.testing.assert_array_equal(result["value"], factor * np.arange(length))
 
@@ -34,7 +34,7 @@ def test_only_a_new_shape_setting_or_source_is_traced(monkeypatch, in_new_proces
     for length, factor in ((3, 2), (3, 2), (3, 5), (4, 2), (3, 5)):
         in_new_process(length, factor)
     assert TRACES == [2, 5, 2]
-    monkeypatch.setattr(programs, "_source_digest", lambda: "edited")
+    monkeypatch.setattr(digests, "_source_digest", lambda: "edited")
     in_new_process(3, 5)
     assert TRACES == [2, 5, 2, 5]
 

@@ -4,10 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eloftr_jax import InputError, Matcher, load_weights
+from eloftr_jax import Matcher, Matches, load_weights
 from eloftr_jax.cli.main import main
 from eloftr_jax.inference.sky import on_sky, skyline
-from eloftr_jax.model.features import Descriptors
 from tests.helpers import SHIFT, SIZE, errors, grey_pair
 
 HORIZON, DRIFT = 112, np.array([5, 0])
@@ -35,11 +34,12 @@ def checked_below(heights):
 
 @pytest.mark.parametrize("options", [{"search": False}, {"search": False, "align": False}])
 def test_clouds_are_dropped_and_the_ground_is_kept(options):
-    kept, skipped = (Matcher(**options, skip_sky=skip).match(*under_clouds()) for skip in (False, None))
+    kept, skipped = (Matcher(**options, skip_sky=skip).match(*under_clouds()) for skip in (None, True))
     assert drifting(kept) > 10 * max(drifting(skipped), 3)
     assert np.sum(errors(skipped) < 1) > 0.95 * np.sum(errors(kept) < 1) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zoom", "degrees"), [(2.2, 0), (1.6, 15)])
 def test_search_goes_by_the_skyline_of_the_whole_image(zoom, degrees):
     image0, image1 = under_clouds()
@@ -52,6 +52,7 @@ def test_search_goes_by_the_skyline_of_the_whole_image(zoom, degrees):
     assert np.sum(errors(skipped) < 1) > 200
 
 
+@pytest.mark.slow
 def test_tiles_go_by_the_skyline_of_the_whole_image():
     large = [cv2.resize(x, None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC) for x in under_clouds()]
     kept, skipped = (Matcher(max_size=320, tiles=True, skip_sky=skip).match(*large) for skip in (False, True))
@@ -61,20 +62,14 @@ def test_tiles_go_by_the_skyline_of_the_whole_image():
 
 
 @given(heights=st.lists(st.integers(0, 8), min_size=6, max_size=6), gain=st.floats(0.05, 1))
-def test_the_skyline_ignores_exposure_and_padding_and_needs_something_below(heights, gain):
-    image = gain * checked_below(heights)[None]
-    padded = np.pad(image, ((0, 0), (0, 32), (0, 16)), constant_values=np.nan)
-    expected = [height % 8 for height in heights]
-    assert skyline(image, None)[0].tolist() == expected
-    assert skyline(padded, np.array([[64, 48]]))[0].tolist() == [*expected, 0, 0]
+def test_the_skyline_ignores_exposure_and_needs_something_below(heights, gain):
+    assert skyline(gain * checked_below(heights)).tolist() == [height % 8 for height in heights]
 
 
 def test_a_match_is_on_the_sky_only_if_both_images_say_so():
-    d0, d1 = (Descriptors(None, None, None, checked_below(heights)[None]) for heights in ([4, 4, 0], [2, 6, 6]))
-    points = np.array([[[3.0, 9], [3, 20], [12, 31], [12, 33], [20, 3], [-2, -2]]])
-    assert on_sky(d0, d1, points, points)[0].tolist() == [True, False, True, False, False, True]
-    with pytest.raises(InputError, match="encode the images again"):
-        on_sky(d0._replace(image=None), d1, points, points)
+    points = np.array([[3.0, 9], [3, 20], [12, 31], [12, 33], [20, 3], [-2, -2]])
+    images = (checked_below(heights) for heights in ([4, 4, 0], [2, 6, 6]))
+    assert on_sky(Matches(points, points, np.ones(6)), *images).tolist() == [True, False, True, False, False, True]
 
 
 def test_the_choice_can_be_stored(tmp_path):

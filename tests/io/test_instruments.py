@@ -154,3 +154,16 @@ def test_users_reports(matcher):
         found = right(path)
         assert found.sum() > 0.9 * plain.sum(), path
         assert found.mean() > plain.mean() - 0.02, path
+
+
+@pytest.mark.parametrize("kind", ["dng", "mosaic beneath", "cr2"])
+def test_a_cameras_raw_file_is_not_matched_by_its_preview(tmp_path, kind):
+    path, preview = tmp_path / "raw.tif", np.zeros((64, 64, 3), np.uint8)
+    with tifffile.TiffWriter(path) as file:
+        tags = [(50706, "B", 4, b"\1\4\0\0", True)] if kind == "dng" else []
+        file.write(preview, subifds=1, extratags=tags)
+        file.write(np.zeros((128, 128), np.uint16), photometric="cfa" if kind == "mosaic beneath" else "minisblack")
+    if kind == "cr2":
+        path.write_bytes(b"II*\0\x10\0\0\0CR\2\0" + bytes(99))
+    with pytest.raises(InputError, match="camera raw"):
+        load_image(path)

@@ -9,6 +9,7 @@ from eloftr_jax import InputError
 from eloftr_jax.io.lists import read_pairs, read_points
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.io.tables import read_matrix
+from eloftr_jax.sfm.cameras import read_calibrations
 from eloftr_jax.training.config import TrainConfig
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])
@@ -48,7 +49,7 @@ def test_yaml(path, encoding, end, indent):
         (b"1,5 2,5\n3 4\n", "decimals with a point"),
         (b"1 2\n3\n", "found 3 numbers"),
         (b"1 2\n3 nan\n", "not a finite"),
-        (b"1 2\n# caf\xe9\n", "line 2: not UTF-8"),
+        (b"1\0 \x002\0", "not text"),
         (b"# nothing\n", "no entries"),
     ],
 )
@@ -75,7 +76,17 @@ def test_a_name_with_spaces_is_not_guessed(path):
         ("seed: 1", ["steps"], "expected key=value"),
         ("seed: [1\nsteps: 2", [], "line 2: not valid YAML"),
         ("seed: 1\nseed: 2", [], "line 2: .*seed is given twice"),
+        ("seed: 2024-13-45", [], "seed: .*integer"),
+        ("seed: !!timestamp 2024-13-45", [], "seed: .*integer"),
+        ("seed: " + "[" * 5000, [], "nests too deeply"),
+        ("seed: &a [*a]", [], "nests too deeply"),
+        (
+            "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}]\n" for n in range(25)),
+            [],
+            "too many values",
+        ),
     ],
+    ids=lambda value: str(value)[:20],
 )
 def test_bad_settings_name_the_key(path, text, overrides, message):
     path.write_text(text)
@@ -135,3 +146,56 @@ def test_a_spreadsheets_error_is_not_taken_for_a_comment(tmp_path, cell):
     (tmp_path / "points.csv").write_text(f"x,y\n# a remark\n1,2\n{cell},4\n")
     with pytest.raises(InputError, match="line 4"):
         read_points(tmp_path / "points.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ID,Position X,Position Y\n101,120.5,80\n205,300,210",
+        "Label,Area,YM,XM\na,55,80,120.5\nb,71,210,300",
+        "# id x y\n101 120.5 80\n205 300 210",
+        "Survey,2024\nid,x,y\n101,120.5,80\n205,300,210",
+        "Nom;x;y\nÉglise;120,5;80\nChâteau;300;210,0",
+        "120,5\t80\n300\t210",
+    ],
+)
+def test_a_header_decides_the_columns_in_any_locale(path, text):
+    path.write_bytes(text.encode("cp1252"))
+    assert read_points(path).tolist() == [[120.5, 80], [300, 210]]
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "cause"),
+    [
+        (read_points, "id,east,north\n101,120.5,80", "which columns"),
+        (read_points, "x1,y1,x2,y2\n1,2,3,4", "which columns"),
+        (read_points, "x,y\n120,5,80,25", "which columns"),
+        (read_points, "120.5,80,0.9\n,210,0.8", "line 2: an empty cell"),
+        (read_points, "1,200\t300\n1,450\t20", "decimals with a point"),
+        (read_pairs, "a.jpg,b.jpg,x\n,c.jpg,y", "line 2: expected two"),
+        (read_pairs, "one,two,three\na.jpg,b.jpg,c.jpg", "which two"),
+        (read_calibrations, "a.jpg,SIMPLE_PINHOLE,640,480,500,500,320,240", "do not suit"),
+        (read_calibrations, "name,rx,ry,rz,rw,x,y,z\na.jpg,0,0,0,1,1,2,3", "which columns"),
+        (read_calibrations, "a.jpg 1 2 3 0 0 0 1", "no unit quaternion"),
+    ],
+)
+def test_what_is_ambiguous_is_asked(path, read, text, cause):
+    path.write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read(path)
+
+
+def test_no_pair_is_dropped_and_titles_order_them(path):
+    path.write_text("#1.jpg,#2.jpg\n#a.jpg,b.jpg\nc.jpg,d.jpg")
+    assert read_pairs(path) == [("#1.jpg", "#2.jpg"), ("c.jpg", "d.jpg")]
+    path.write_text("IM0001 IM0002\na.jpg b.jpg")
+    assert read_pairs(path) == [("IM0001", "IM0002"), ("a.jpg", "b.jpg")]
+    path.write_bytes("image1;mask1;image0\nété.jpg;m.png;Grün.jpg".encode("cp1252"))
+    assert read_pairs(path) == [("Grün.jpg", "été.jpg")]
+
+
+def test_cameras_go_by_their_titles(path):
+    path.write_text("qx,qy,qz,qw,tx,ty,tz,fx,fy,cx,cy,k1,name\n0,0,0,1,1,2,3,500,510,319.5,239.5,0.1,a.jpg")
+    camera, pose = read_calibrations(path)["a.jpg"]
+    assert (camera.model_name, camera.params.tolist()) == ("OPENCV", [500, 510, 320, 240, 0.1, 0, 0, 0])
+    assert pose[:3].tolist() == [[1, 0, 0, 1], [0, 1, 0, 2], [0, 0, 1, 3]]

@@ -100,21 +100,54 @@ def example(name):
     return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_the_saliency_example_peaks_at_its_match():
     result = example("saliency")
     assert np.abs(result["peak"] - np.asarray(result["found"].keypoints1[0, result["slot"]])).max() < 8
 
 
+@pytest.mark.slow
 def test_the_gradient_norm_example_tells_pairs_apart():
     norms = np.asarray(example("gradient_norms")["norms"])
     assert np.isfinite(norms).all()
     assert len(set(norms[norms > 0])) == 3
 
 
+@pytest.mark.slow
 def test_the_adaptation_example_gains_correct_matches():
     correct = example("adaptation")["correct"]
     assert correct[-1] > correct[0] > 0
 
 
+@pytest.mark.slow
 def test_the_readmes_hard_pair_is_matched():
     assert np.sum(example("hard_pair")["error"] < 1) > 500
+
+
+@pytest.mark.slow
+def test_a_gradient_runs_from_a_homography_through_nnx_to_every_part():
+    result = example("inside_nnx")
+    assert result["error"] < 1
+    assert [name for name, norm in result["norms"].items() if 0 < norm < np.inf] == ["backbone", "fine", "transformer"]
+
+
+@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto])
+def test_jit_splits_a_sharded_batch_with_no_collective(weights, expected, kind):
+    mesh = jax.make_mesh((2,), ("pairs",), axis_types=(kind,))
+    images = jax.device_put((IMAGES0, IMAGES1), jax.NamedSharding(mesh, jax.P("pairs")))
+    program = jax.jit(functional.match).lower(weights, *images).compile()
+    assert not any(
+        word in program.as_text() for word in ("all-gather", "all-reduce", "all-to-all", "collective-permute")
+    )
+    found = program(weights, *images)
+    assert found.valid.addressable_data(0).shape[0] == 1
+    assert_same(found, expected)
+
+
+def test_without_compacting_slot_i_is_cell_i_and_the_linen_module_agrees(weights, expected):
+    found = jax.device_get(
+        functional.Matching(weights.config, compact=False).apply(weights.variables, IMAGES0, IMAGES1)
+    )
+    cells = np.floor(found.keypoints0[found.valid] / 8 + 0.5) @ [1, 12]
+    np.testing.assert_array_equal(cells, np.nonzero(found.valid)[1])
+    np.testing.assert_allclose(found.keypoints1[found.valid], expected.keypoints1[expected.valid], atol=2e-3)

@@ -129,6 +129,7 @@ def elsewhere(task, before=(), **env):
 
 
 @needs_kernels
+@pytest.mark.slow
 def test_the_baseline_build():
     elsewhere("check", ELOFTR_KERNELS="baseline")
 
@@ -142,6 +143,7 @@ def test_results_do_not_depend_on_the_number_of_threads():
 
 @needs_kernels
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs GCC on Linux")
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [8, 16])
 def test_under_address_sanitizer(tmp_path, lanes):
     """The compiler splits these vectors for any processor, so AVX-512's blocking is tested without AVX-512."""
@@ -164,6 +166,7 @@ def test_a_library_that_will_not_load_leaves_xla(monkeypatch):
     assert library.build.__wrapped__() is None
 
 
+@pytest.mark.slow
 def test_without_kernels_the_demo_finds_the_same(tmp_path):
     with_them, without = (
         finish(start("demo", "-o", tmp_path / "d.png", env=os.environ | env)).split()
@@ -172,6 +175,7 @@ def test_without_kernels_the_demo_finds_the_same(tmp_path):
     assert int(without[0]) == pytest.approx(int(with_them[0]), rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_build_succeeds_without_a_compiler(tmp_path):
     command = [sys.executable, "setup.py", "build_ext", "--build-lib", tmp_path, "--build-temp", tmp_path]
     subprocess.run(command, cwd=ROOT, env=os.environ | {"CC": "false", "CXX": "false"}, check=True, capture_output=True)

@@ -84,12 +84,13 @@ def test_reconstruct_then_localise_a_photo_that_was_left_out(tmp_path, cli, phot
         assert (matches["images-2.png/images-1.png/matches0"][:] >= 0).sum() > 200
     before = (out / "matches.h5").read_bytes()
     command = "localize", "--model", out, "--images", photos, *queries[:3], out, "-o", tmp_path / "poses.txt"
-    assert "--hloc would overwrite it" in cli(*command, code=1)
+    assert "this job did not write it" in cli(*command, code=1)
     assert (out / "matches.h5").read_bytes() == before
     assert cv2.imread(out / "model.png").std() > 5
     assert f"element vertex {model.num_points3D()}".encode() in (out / "points.ply").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray_start", [False, True])
 def test_a_walk_straight_ahead_is_reconstructed(stray_start, tmp_path, cli, monkeypatch):
     def strict(database, root, out, options, mapping=pycolmap.incremental_mapping):
@@ -175,6 +176,7 @@ def test_hloc_solves_the_pose_from_our_files_alone(tmp_path, cli, views):
     assert_placed(root / "poses.txt", "q.png", truth)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_and_more_photos_cost_only_their_pairs(tmp_path, cli, photos, views):
     stored_sideways(views[1].image, photos / "images/1.png", 8)
     Image.fromarray(views[3].image).save(photos / "images/3.avif", quality=95)
@@ -200,12 +202,13 @@ def test_a_killed_run_resumes_and_more_photos_cost_only_their_pairs(tmp_path, cl
 def test_bad_photos_and_foreign_models_stop_it_before_any_matching(tmp_path, cli, photos):
     (tmp_path / "theirs/sparse").mkdir(parents=True)
     (tmp_path / "theirs/sparse/points3D.bin").write_text("theirs")
-    assert "already exists" in cli("reconstruct", photos, "-o", tmp_path / "theirs", code=1)
+    assert "this job did not write it" in cli("reconstruct", photos, "-o", tmp_path / "theirs", code=1)
     (photos / "images/4.png").write_bytes((photos / "images/4.png").read_bytes()[:9000])
     assert "4.png: the image is damaged" in cli("reconstruct", photos, "-o", tmp_path / "out", code=1)
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_pairs(tmp_path, photos):
     command = "reconstruct", photos, "-o", tmp_path / "out", "--sequential", 2, "--intrinsics", photos / "cameras.txt"
     first, second = (finish(host) for host in start_hosts(*command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"}))
@@ -232,6 +235,7 @@ def run_recipe(name, *words, cwd):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_the_aachen_recipe_triangulates_again_and_localises(tmp_path, views):
     root = scenery.write_colmap(views, tmp_path / "aachen/images_upright", first=1).parent
     (root / "3D-models").mkdir()
@@ -250,6 +254,7 @@ def test_the_aachen_recipe_triangulates_again_and_localises(tmp_path, views):
     )
 
 
+@pytest.mark.slow
 def test_the_inloc_recipe(tmp_path, views):
     root = scenery.write_inloc(views, tmp_path / "inloc")
     (root / "retrieved.txt").write_text(

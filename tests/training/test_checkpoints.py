@@ -28,7 +28,7 @@ def save(run, step, kinds=("last",), scores=None):
 
 
 def restored(run):
-    like = jax.tree.map(lambda x: np.asarray(x)[0], state(0))
+    like = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), state(0))
     return int(Checkpoints(run, TrainConfig()).restore(like).weights.variables["params"][0])
 
 

@@ -1,6 +1,7 @@
 """`eloftr_jax.train` with a researcher's own layer, loss, data and optimiser."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -116,3 +117,16 @@ def test_the_manuals_example_runs_to_a_score(tmp_path, views):
     command = [sys.executable, "docs/examples/research.py", tmp_path / "run", listing]
     printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert all(text in printed for text in ("At step 25 the gates", "Validation score", "Pose AUC@20"))
+
+
+@pytest.mark.slow
+def test_the_example_that_fine_tunes_from_poses_reports_a_change(tmp_path, views):
+    command = [
+        sys.executable,
+        "docs/examples/poses_only.py",
+        scenery.write_rgbd(views, tmp_path),
+        tmp_path / "run",
+        "2",
+    ]
+    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    assert all(float(x) > 80 for x in re.search(r"auc@20 on the views left out: (.+) -> (.+)", printed).groups())

@@ -224,4 +224,4 @@ def test_the_cosine_schedule_falls_from_its_peak_to_zero():
 def test_float_images_give_the_loss_of_bytes(tiny_weights, batch, scale):
     views = (view._replace(image=view.image * np.float32(scale / 255)) for view in batch[:2])
     total = jax.jit(lambda batch: functional.loss(tiny_weights, batch, mode=functional.Mode())[0])
-    assert total(functional.Pair(*views, *batch[2:])) == pytest.approx(total(batch), rel=1e-3)
+    np.testing.assert_allclose(total(functional.Pair(*views, *batch[2:])), total(batch), rtol=1e-3)

@@ -81,6 +81,8 @@ def test_lightning_checkpoint_converts_without_torch(tmp_path, monkeypatch, stat
 FORMS = {
     "bare": (lambda s, p: torch.save(s, p), 0),
     "nested prefixes": (lambda s, p: torch.save({"model": prefixed(s, "module.matcher.")}, p), 0),
+    "compiled parts": (lambda s, p: torch.save({k.replace(".", "._orig_mod.", 1): x for k, x in s.items()}, p), 0),
+    "any wrapper": (lambda s, p: torch.save({"step": 3, "ema": {"net": prefixed(s, "_orig_mod.")}}, p), 0),
     "legacy": (lambda s, p: torch.save({"state_dict": s}, p, _use_new_zipfile_serialization=False), 0),
     "protocol 4": (lambda s, p: torch.save(s, p, pickle_protocol=4), 0),
     "channels last": (
@@ -103,6 +105,15 @@ def test_forms_are_told_by_content(tmp_path, state, fused, form):
     save, tolerance = FORMS[form]
     save(state, tmp_path / "weights.dat")
     assert_equal_weights(load_weights(tmp_path / "weights.dat"), fused, tolerance)
+
+
+def test_a_network_beside_other_tensors_loads_and_two_networks_are_a_question(tmp_path, state, fused):
+    torch.save(prefixed(state, "matcher.") | {"dino.backbone.weight": torch.ones(2)}, tmp_path / "both.pt")
+    with pytest.warns(InputWarning, match=r"left out 1 tensors .* dino\.backbone\.weight"):
+        assert_equal_weights(load_weights(tmp_path / "both.pt"), fused)
+    torch.save({"student": state, "teacher": dict(state)}, tmp_path / "two.pt")
+    with pytest.raises(InputError, match="several networks"):
+        load_weights(tmp_path / "two.pt")
 
 
 def test_our_fusion_is_the_authors(tmp_path, paper_weights, fused):
@@ -173,7 +184,7 @@ KEY = "loftr_coarse.layers.3.q_proj.weight"
     ("change", "message"),
     [
         (lambda s: s.pop(KEY), f"missing tensor {KEY}"),
-        (lambda s: s.update({"head.weight": torch.ones(2)}), "unexpected tensor head.weight"),
+        (lambda s: s.update({"backbone.head.weight": torch.ones(2)}), "unexpected tensor backbone.head.weight"),
         (lambda s: s.update({KEY: torch.ones(256, 128)}), rf"{KEY} has shape \(256, 128\)"),
         (lambda s: s.update({KEY: torch.full((256, 256), torch.nan)}), f"{KEY} holds something other than finite"),
         (lambda s: s.update({"loftr_fine.layers.0.q_proj.weight": torch.ones(2)}), "original LoFTR"),

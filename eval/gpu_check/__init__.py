@@ -1,0 +1,1 @@
+"""The check of a real GPU. See `__main__.py`."""
