@@ -25,4 +25,4 @@ def reference_matches(model: torch.nn.Module, image0: Grey, image1: Grey) -> Mat
     data = {"image0": torch.tensor(image0)[None, None], "image1": torch.tensor(image1)[None, None]}
     with torch.inference_mode():
         model(data)
-    return Matches(*(data[key].numpy() for key in ("mkpts0_f", "mkpts1_f", "mconf")))
+    return Matches(data["mkpts0_f"].numpy(), data["mkpts1_f"].numpy(), data["mconf"].numpy())

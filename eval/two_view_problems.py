@@ -34,6 +34,6 @@ def problem(
     points1 = transform(K, xyz[:, :2] / xyz[:, 2:])
     wrong = rng.permutation(count) >= inliers * count
     points1[wrong] = rng.uniform(0, SIZE, (wrong.sum(), 2))
-    points0, points1 = ((x + rng.normal(0, noise, x.shape)).astype(np.float32) for x in (points0, points1))
+    points0, points1 = ((x + rng.normal(0, noise, x.shape)).astype(np.float32) for x in (points0, points1))  # type: ignore[assignment]
     H = K @ (T[:3, :3] + np.outer(T[:3, 3], normal)) @ np.linalg.inv(K)
     return Problem(Matches(points0, points1, np.ones(count, np.float32)), T, H)

@@ -31,7 +31,7 @@ from train.verdict_pairs import Drawn, draw
 
 # Losing a true pair counts this many times as much as passing a false one.
 _COST = 3.0
-_RIDGE = 0.03
+_RIDGE = 1.0
 # A match is right within this many pixels.
 _RIGHT = 5
 _warp = jax.jit(warp)

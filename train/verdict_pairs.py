@@ -36,7 +36,7 @@ def draw(number: int, data: Path) -> Drawn:
         return [folder / name for x in patterns for folder in sorted(data.glob(x)) for name in _photos_in(folder)]
 
     def pick(paths: Sequence[Path]) -> Path:
-        return paths[rng.integers(len(paths))]
+        return paths[int(rng.integers(len(paths)))]
 
     def whole(path: Path) -> Photo:
         grey = load_image(path)

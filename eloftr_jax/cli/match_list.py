@@ -100,6 +100,6 @@ class _Journal:
 
 def _digest(path: Path | None) -> str | None:
     try:
-        return path and hashlib.sha256(read_bytes(path)).hexdigest()
+        return hashlib.sha256(read_bytes(path)).hexdigest() if path else None
     except InputError:
         return "unreadable"

@@ -32,7 +32,7 @@ def reversed_flow(flow: Float[np.ndarray, "h w 2"], shape1: tuple[int, ...]) -> 
     smooth = np.abs(area) > 1e-3
     step = np.stack([d * u - b * v, a * v - c * u], axis=-1) / np.where(smooth, area, 1)[..., None]
     source += np.clip(np.where(smooth[..., None], step, np.stack([u, v], axis=-1)), -2, 2)
-    there = cv2.remap(np.ascontiguousarray(landed), source, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    there = cv2.remap(np.ascontiguousarray(landed), source, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
     # Sparse flow has no neighbours to blend.
     miss = np.abs(np.where(np.isnan(there), landed[y, x], there) - grid1).max(axis=-1)
     return np.where(((miss <= _TOLERANCE) & (distance <= _REACH))[..., None], source - grid1, np.nan)

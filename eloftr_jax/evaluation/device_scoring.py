@@ -32,7 +32,7 @@ class DeviceScorer:
         """`found` is a batch on the devices. Each pair has its number, and the maps to its resized images' pixels."""
         items = [(*self._truths[index][:-1], np.asarray(to_resized)) for index, to_resized in pairs]
         items = jax.tree.map(lambda x: np.asarray(x, np.float32)[None], items)
-        seeds = [np.int32([self._truths[index].seed]) for index, _ in pairs]
+        seeds = [np.array([self._truths[index].seed], np.int32) for index, _ in pairs]
         known = team.join(list(zip(seeds, items, strict=True)))
         scores = jax.copy_to_host_async(team.run(_scores, Argument(()), (found, known), config=self._config))
         self._started |= {index: (scores, slot) for slot, (index, _) in enumerate(pairs)}

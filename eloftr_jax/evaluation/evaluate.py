@@ -73,7 +73,7 @@ def evaluate(
     report = locate(json_path) if json_path else folder and folder / "results.json"
     prefixes = [f"method-{number}-" if several else "" for number in range(1, len(named) + 1)]
     pictures = [[folder / f"{x}worst-{rank + 1}.png" for rank in range(_WORST) if folder] for x in prefixes]
-    plots = [(path, is_plot) for paths in (*pictures, [folder and folder / "recall.png"]) for path in paths]
+    plots = [(path, is_plot) for paths in (*pictures, [folder / "recall.png"] if folder else []) for path in paths]
     read = [x for x in (pairs, index, config, *named.values()) if isinstance(x, str | os.PathLike)]
     check_outputs([(report, _is_report), *plots], [*read, *shots], overwrite)
 

@@ -98,7 +98,7 @@ def real_roots(
     """Each as the sine and cosine of its arctangent, and whether it exists. Two that nearly coincide are missed."""
     angles, powers = np.linspace(-np.pi / 2, np.pi / 2, _INTERVALS + 1)[:, None], np.arange(len(polynomial))
     table = np.sin(angles) ** powers[::-1] * np.cos(angles) ** powers
-    positive = einsum("gd,ds->gs", table.astype(polynomial.dtype), polynomial) > 0
+    positive = einsum("gd,ds->gs", jnp.asarray(table, polynomial.dtype), polynomial) > 0
     changes = jnp.where(positive[1:] != positive[:-1], jnp.arange(_INTERVALS)[:, None], _INTERVALS)
     intervals = [changes.min(axis=0)]
     while len(intervals) < most:

@@ -22,6 +22,8 @@ class Head(Protocol):
         self, weights: Weights, d0: Descriptors, d1: Descriptors, /, *, variant: Variant, threshold: Threshold
     ) -> PaddedMatches: ...
 
+    def __hash__(self) -> int: ...
+
 
 def paper_head(
     weights: Weights, d0: Descriptors, d1: Descriptors, *, variant: Variant = "full", threshold: Threshold = None

@@ -56,13 +56,13 @@ class Stopwatch:
                     return
             yield item
 
-    def _on_span(self, event: str, start: float, end: float, **_: Any) -> None:
+    def _on_span(self, event: str, start_time: float, end_time: float, **_: Any) -> None:
         if not event.startswith("/jax/core/compile/") or threading.get_ident() != self._thread:
             return
-        seconds = end - start
-        while self._compiled[-1][0] >= start:  # Inner traces were reported first.
+        seconds = end_time - start_time
+        while self._compiled[-1][0] >= start_time:  # Inner traces were reported first.
             inner = self._compiled.pop()
             seconds -= inner[1] - inner[0]
-        self._compiled.append((start, end))
+        self._compiled.append((start_time, end_time))
         self.seconds["compiling"] += seconds
         self.seconds[self._open[-1]] -= seconds

@@ -103,7 +103,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", yaml.SafeLoader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", yaml.SafeLoader.construct_yaml_str)  # type: ignore[type-var]
 
 
 _Loader.add_implicit_resolver(
@@ -136,10 +136,11 @@ def _check_size(text: str) -> None:
                 anchor, count, depth = (event.anchor, 1, 0) if isinstance(event, yaml.ScalarEvent) else opened.pop()
                 anchors[anchor] = count, depth
             opened[-1][1:] = opened[-1][1] + count, max(opened[-1][2], depth + 1)
+        mark: Any = event.start_mark
         if len(opened) + opened[-1][2] > _DEEPEST:
-            raise yaml.MarkedYAMLError(problem="it nests too deeply, or names no anchor", problem_mark=event.start_mark)
+            raise yaml.MarkedYAMLError(problem="it nests too deeply, or names no anchor", problem_mark=mark)
         if opened[-1][1] > _MOST_VALUES:
-            raise yaml.MarkedYAMLError(problem="it stands for too many values", problem_mark=event.start_mark)
+            raise yaml.MarkedYAMLError(problem="it stands for too many values", problem_mark=mark)
 
 
 def _fields(kind: Any) -> dict[str, Any]:

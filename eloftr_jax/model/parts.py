@@ -1,7 +1,6 @@
 """The Flax classes that a config names."""
 
 import sys
-from functools import reduce
 from typing import Any
 
 import flax.linen as nn
@@ -29,9 +28,9 @@ class Part(str):
                 f"if you trust it, pass --import {module}, or import it in Python first"
             )
         # Not `getattr`, by which a lazy module would import more.
-        kind: Any = reduce(
-            lambda home, key: getattr(home, "__dict__", {}).get(key), path.split("."), sys.modules[module]
-        )
+        kind: Any = sys.modules[module]
+        for key in path.split("."):
+            kind = getattr(kind, "__dict__", {}).get(key)
         if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
             raise InputError(f"model: {module} has no Flax module called {path}")
         part = super().__new__(cls, name)

@@ -11,10 +11,10 @@ from eloftr_jax.ops.cpu.route import routed
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import mix, widen
 
+Index = Int[Array, "..."] | Int[np.ndarray, "..."]
 
-def bilinear_weights(
-    target: Int[Array, "..."], source: Int[Array, "..."], length: Int[Array, "..."], factor: int
-) -> Float[Array, "..."]:
+
+def bilinear_weights(target: Index, source: Index, length: Index, factor: int) -> Float[Array, "..."]:
     """The share of index `source` in index `target` when `length` samples grow `factor` times.
 
     Targets outside the image get nothing. The three arrays broadcast.
@@ -36,7 +36,7 @@ def by_neighbours(x: Float[Array, "b h w c"], extent: Extent, factor: int) -> Fl
         n, (before, after) = x.shape[axis], ((slice(None),) * axis, (None,) * (3 - axis))
         length = np.full((1, 1, 1), n) if extent is None else extent[:, axis - 1, None, None]
         wide, places = jnp.pad(x, [(int(i == axis),) * 2 for i in range(4)]), np.arange(n * factor).reshape(n, factor)
-        total = 0.0
+        total: Array | float = 0.0
         for step in range(3):
             with jax.ensure_compile_time_eval():
                 weight = bilinear_weights(places, places // factor + step - 1, length, factor)

@@ -13,6 +13,8 @@ from eloftr_jax.search.warping import fit_plane_or_mirror, jacobian, size_of, vi
 
 # Fewer matches than this can lie on one plane by chance.
 PLANE = 15
+# A plane under which the images correlate this well is the whole scene.
+_EXPLAINED = 0.9
 
 
 class Pass:
@@ -28,9 +30,11 @@ class Pass:
         return jacobian(self.H_0to1, self.found.keypoints0[self.on_plane].mean(axis=0))
 
     def overrules(self, other: "Pass") -> bool:
-        """Whether `other` sends this plane's points elsewhere, and explains the images worse."""
+        """Whether `other` explains the images worse. In a scene with depth, it must also contradict these matches."""
         if self.support < PLANE or other.H_0to1 is None:
             return False
+        if self._correlation > _EXPLAINED and 1 - other._correlation > 1.2 * (1 - self._correlation) + 0.005:
+            return True
         own = self.found[self.on_plane]
         with np.errstate(all="ignore"):
             apart = np.linalg.norm(transform(other.H_0to1, own.keypoints0) - own.keypoints1, axis=1) > CELL

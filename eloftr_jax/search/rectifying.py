@@ -63,7 +63,7 @@ class Rectifier:
         """To the part of the frame that holds these matches, or else to all that both images show of the plane."""
         which, H, _ = self._frame(H_0to1)
         if around is None:
-            points = shared_cells(H, self._images[which], self._images[1 - which])
+            points = _shared_cells(H, self._images[which], self._images[1 - which])
         else:
             points = around.keypoints1 if which else around.keypoints0
         crop = crop_around(points, size_of(self._images[which]), _MOST_ZOOM) if len(points) else np.eye(3)
@@ -74,7 +74,7 @@ class Rectifier:
         return [fitted.detail() for fitted in self._fitted]
 
 
-def shared_cells(H: Matrix3, image: Grey, other: Grey) -> Points:
+def _shared_cells(H: Matrix3, image: Grey, other: Grey) -> Points:
     """The cells of `image` that `H` takes into `other`."""
     cells = CELL * np.argwhere(np.ones((len(image) // CELL, image.shape[1] // CELL)))[:, ::-1]
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ from eloftr_jax.ops.geometry import Matrix3, transform
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.search import probes, verdict
 from eloftr_jax.search.passes import PLANE, Pass, extended
-from eloftr_jax.search.rectifying import Rectifier, shared_cells
+from eloftr_jax.search.rectifying import Rectifier
 from eloftr_jax.search.warping import fit_plane_or_mirror
 
 T = TypeVar("T")
@@ -28,9 +28,9 @@ Steps = Generator[list[Job[None]], list[Matches], T]
 # A pair, and the matches of its first pass. None stands for one that could not be read.
 Started = tuple[tuple[Fitted, Fitted] | None, Matches]
 
-# A pass is enough if its matches fill these shares of all cells and of those that both images show, and if its views
-# differ by less than this in scale and shape.
-_EASY, _EASY_SHARE, _EASY_DISTORTION = 0.15, 0.35, 1.45
+# A pass is enough if its matches fill this share of the cells, and its views differ by less than this in scale and
+# shape. Fewer matches may be a part that only looks alike, such as a window and its mirror image.
+_EASY, _EASY_DISTORTION = 0.3, 1.45
 # A guess this strong ends the probing, and one below the other is not worth a pass.
 _CLEAR, _FAINT = 5.0, 1.1
 _CACHE_BYTES = 2**30
@@ -76,10 +76,13 @@ class _Search:
         # From here on masked pixels are gone, and the images are in an order of their own, so neither has a say.
         given, blanked = self._images, [fitted.blanked() for fitted in self._fitted]
         swapped = fingerprint(blanked[0].pixels) > fingerprint(blanked[1].pixels)
+        if any(old is not new.pixels for old, new in zip(given, blanked, strict=True)):
+            first = (yield [Job((blanked[0].pixels, blanked[1].pixels), None)])[0]
+        back = (yield [Job((blanked[1].pixels, blanked[0].pixels), None)])[0]
         self._look_at(*blanked[:: -1 if swapped else 1])
-        if any(old is not new for old, new in zip(given, self._images, strict=True)):
-            best = self._pass((yield [Job(self._images, None)])[0])
-        found = yield from self._improved(best)
+        both = map(self._pass, (back, first.swapped()) if swapped else (first, back.swapped()))
+        lesser, best = sorted(both, key=lambda one: one.support)
+        found = yield from self._improved(lesser if lesser.overrules(best) else best)
         if judged and len(found) and not verdict.related(found, *self._images):
             return no_matches(
                 f"the {len(found)} that were found do not agree on one scene, so the images seem unrelated"
@@ -100,13 +103,19 @@ class _Search:
         return (yield from self._polished(best, guess)) if self._polishes else best.found
 
     def _guess(self, first: Pass) -> Steps[Matrix3 | None]:
-        guesses = [] if first.H_0to1 is None else [probes.Guess(first.H_0to1, first.support / 20)]
+        own = [] if first.H_0to1 is None else [probes.Guess(first.H_0to1, first.support / 20)]
+        guesses: list[probes.Guess] = []
         for batch in probes.rounds(*self._fitted):
             for probe, found in zip(batch, (yield [probe.job() for probe in batch]), strict=True):
                 guesses += probe.guesses(found[self._allowed(probe.in_images(found))])
-            if any(guess.strength > _CLEAR for guess in guesses):
+            if any(guess.strength > _CLEAR for guess in own + guesses):
                 break
-        return next((H for H, strength in sorted(guesses, key=lambda x: -x.strength) if strength > _FAINT), None)
+        guesses.sort(key=lambda guess: -guess.strength)
+        # The first pass could not see a mirror image, so it has no say against one.
+        if guesses and guesses[0].strength > _CLEAR and np.linalg.det(guesses[0].H_0to1) < 0:
+            own = []
+        best = max(own + guesses, key=lambda guess: guess.strength, default=None)
+        return best.H_0to1 if best and best.strength > _FAINT else None
 
     def _polished(self, best: Pass, guess: Matrix3) -> Steps[Matches]:
         """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
@@ -114,7 +123,7 @@ class _Search:
         if best.H_0to1 is None or best.support < PLANE:
             return extended(found, (yield from self._through(guess, None, dense_head)).found, CELL / 4)
         flat = fit_plane_or_mirror(found, CELL / 4)[1].mean() >= 0.9
-        if flat and len(found) >= _EASY * self._images[0].size / CELL**2:
+        if flat and self._filled(found) >= _EASY / 2:
             return found
         more = [(yield from self._through(best.H_0to1, found, dense_head))]
         # Neighbours in one pass share their errors, so a pose gains from other passes' matches between them.
@@ -139,10 +148,16 @@ class _Search:
     def _is_easy(self, first: Pass) -> bool:
         if first.H_0to1 is None or np.linalg.det(first.linear) < 0:
             return False
-        scales, shared = np.linalg.svd(first.linear, compute_uv=False), shared_cells(first.H_0to1, *self._images)
-        seen = self._allowed(Matches(shared, transform(first.H_0to1, shared), shared[:, 0]))
-        cells = max(_EASY * seen.mean() * self._images[0].size / CELL**2, _EASY_SHARE * seen.sum()) if seen.any() else 0
-        return len(first.found) > cells and max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
+        scales = np.linalg.svd(first.linear, compute_uv=False)
+        return (
+            self._filled(first.found) > _EASY
+            and max(scales[0], 1 / scales[1], scales[0] / scales[1]) < _EASY_DISTORTION
+        )
+
+    def _filled(self, found: Matches) -> float:
+        """The share of image 0's unmasked cells that have a match."""
+        image, mask = self._images[0], self._fitted[0].mask
+        return len(found) * CELL**2 / max(image.size * (1 if mask is None else np.mean(mask[::CELL, ::CELL])), 1)
 
 
 def _differs(H: Matrix3, result: Pass) -> bool:

@@ -31,7 +31,7 @@ class Signs(NamedTuple):
     confidence: float
 
 
-WEIGHTS = Signs(0, 0, 0, 0, 0, 0, 0)
+WEIGHTS = Signs(-2.87, 0.25, 0.68, 1.13, 3.19, -14.27, 4.95)
 
 
 def related(found: Matches, image0: Grey, image1: Grey) -> bool:
@@ -56,10 +56,12 @@ def signs(found: Matches, image0: Grey, image1: Grey) -> Signs | None:
     some = found[np.random.default_rng(0).permutation(len(found))]
     maps, smooth = _local_maps(found, some[:_SAMPLES])
     rigid = verify(some[: 4 * _SAMPLES], "fundamental", 2.0, tries=500)[1]
-    odds = (float(np.log((x.sum() + 2) / ((~x).sum() + 2))) for x in (rigid, smooth))
+    odds = [float(np.log((x.sum() + 2) / ((~x).sum() + 2))) for x in (rigid, smooth)]
     correlation = _correlation(some[:_SAMPLES], maps, image0, image1)
     repetition = min(_repetition(image0, found.keypoints0), _repetition(image1, found.keypoints1))
-    return Signs(1, float(np.log(min(counts))), *odds, correlation, repetition, float(np.median(found.confidence)))
+    return Signs(
+        1, float(np.log(min(counts))), odds[0], odds[1], correlation, repetition, float(np.median(found.confidence))
+    )
 
 
 def _one_a_block(points: Points) -> np.ndarray:
@@ -93,7 +95,7 @@ def _correlation(centres: Matches, maps: Float[np.ndarray, "m 2 2"], image0: Gre
     places = centres.keypoints0[:, None] + steps, centres.keypoints1[:, None] + steps @ maps
     details = (cv2.blur(x, (3, 3)) - cv2.blur(x, (15, 15)) for x in (image0, image1))
     a, b = (
-        cv2.remap(x, np.clip(at, -9, 9999).astype(np.float32), None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+        cv2.remap(x, np.clip(at, -9, 9999).astype(np.float32), None, cv2.INTER_LINEAR)
         for x, at in zip(details, places, strict=True)
     )
     return float(np.median(np.abs((a * b).sum(axis=1)) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1) + 1e-12)))

@@ -69,7 +69,7 @@ def view(image: Grey, to_image: Matrix3, size: Size, focus: np.ndarray | None = 
 def fit_plane_or_mirror(found: Matches, tolerance: float) -> tuple[Matrix3 | None, Bool[np.ndarray, " n"]]:
     H, inliers = fit_plane(found.keypoints0, found.keypoints1, tolerance)
     if 2 * inliers.sum() < len(found):
-        other, more = fit_plane(found.keypoints0, found.keypoints1 * np.float32([-1, 1]), tolerance)
+        other, more = fit_plane(found.keypoints0, found.keypoints1 * np.array([-1, 1], np.float32), tolerance)
         if other is not None and more.sum() > inliers.sum():
             return MIRROR @ other, more
     return H, inliers

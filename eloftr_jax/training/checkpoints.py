@@ -1,5 +1,6 @@
 """A run's Orbax checkpoints: the last, to resume from; the best on validation; and those that it was told to keep."""
 
+import dataclasses
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -32,14 +33,14 @@ class Checkpoints:
         self._root, self._config, self._hooks = workdir / "checkpoints", config, hooks or {}
         self._last = orbax.newest_step(self._root / "last")
         # The version, config and hooks saved with the checkpoint to resume from, if there is one.
-        self.record = self._last and orbax.read_record(self._last)
+        self.record = orbax.read_record(self._last) if self._last else None
         self._thread = ThreadPoolExecutor(1)
         self._saves: list[Future[None]] = []
 
     def restore(self, like: TrainState) -> TrainState:
         """It has a moving average if the checkpoint has."""
         assert self._last is not None
-        like = like.replace(ema=like.weights.variables if (self.record or {}).get("ema") else None)
+        like = dataclasses.replace(like, ema=like.weights.variables if (self.record or {}).get("ema") else None)
         parts = {name: orbax.read_item(self._last, name, tree) for name, tree in _parts(like).items()}
         return TrainState(Weights(like.weights.config, parts["variables"]), **parts["progress"], ema=parts.get("ema"))
 

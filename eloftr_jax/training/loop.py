@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import optax
@@ -38,7 +38,7 @@ from eloftr_jax.training.validation import validate
 from eloftr_jax.weights.native import save_weights
 
 Callback = Callable[[int, Row, Weights], object]
-Optimizer = optax.GradientTransformation | Callable[[optax.Schedule], optax.GradientTransformation]
+Optimizer: TypeAlias = optax.GradientTransformation | Callable[[optax.Schedule], optax.GradientTransformation]
 
 
 class Trained(NamedTuple):

@@ -51,10 +51,10 @@ def loss(
     views, model, added = (batch.view0, batch.view1), weights.config, all_losses(config, losses)
     with features_in(mode.precision):
         inputs = *map(pixels_of, views), *(view.size if padded else None for view in views)
-        (d0, d1), updated = EfficientLoFTR(model, mode).apply(
+        (d0, d1), changed = EfficientLoFTR(model, mode).apply(
             weights.variables, *inputs, mutable=["batch_stats", "intermediates"]
         )
-        scores = score_cells(model, d0, d1, "full", model.threshold)
+        scores, updated = score_cells(model, d0, d1, "full", model.threshold), dict(changed)
         outputs = Outputs(weights, (d0, d1), scores, updated.pop("intermediates", {}), mode)
         metrics = _dense_losses(config, outputs, batch)
         metrics |= {

@@ -61,7 +61,8 @@ def _read_legacy(path: Path) -> Tensors:
 def _state_dict(top: Any, storage: Callable[[str], bytes], path: Path) -> Tensors:
     """The tensors of every state dict in it, named by the keys that lead there."""
     records: dict[str, Call] = {}
-    level, seen = {"": top}, set()
+    seen: set[int] = set()
+    level = {"": top}
     for _ in range(_DEEPEST):
         fresh = {prefix: pickles.as_mapping(x) for prefix, x in level.items() if id(x) not in seen}
         seen, level = seen | set(map(id, level.values())), {}

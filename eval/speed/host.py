@@ -23,7 +23,8 @@ class Idle(nn.Module):
     mode: Any
 
     def __call__(self, image: jax.Array, size: Any) -> functional.Pyramid:
-        return functional.Pyramid(*[image[:, ::8, ::8, None]] * 3, size)
+        cells = image[:, ::8, ::8, None]
+        return functional.Pyramid(cells, cells, cells, size)
 
 
 def idle_head(weights: Any, d0: Any, d1: Any, **_: Any) -> functional.PaddedMatches:

@@ -164,6 +164,21 @@ def test_a_mirrored_pair_gets_its_mirrored_matches(matcher):
     assert np.sum(misses(found, H) < 1) > 0.95 * len(found) > 500
 
 
+def test_a_symmetric_part_does_not_hide_that_a_pair_is_mirrored(matcher):
+    image = IMAGE0.copy()
+    image[:, -40:] = image[:, -80:-40][:, ::-1]
+    found = matcher.match(image, image[:, ::-1])
+    assert np.sum(misses(found, translation(SIZE[0] - 1, 0) @ np.diag([-1, 1, 1])) < 1) > 0.95 * len(found) > 500
+
+
+@needs_data
+def test_search_keeps_the_first_geometry_of_a_striped_facade(matcher):
+    images = [DATA / f"cases/pairs/facade_{x}.png" for x in "ab"]
+    for found in (matcher.match(*images), matcher.match(*images[::-1]).swapped()):
+        corners = np.array([[0, 0], [384, 0], [0, 288], [384, 288.0]])
+        assert np.abs(transform(verify(found, "homography", 3)[0], corners) - corners - (-70, -40)).mean() < 3
+
+
 def test_what_a_mask_hides_is_no_evidence(matcher):
     image0, image1, mask = IMAGE0.copy(), np.rot90(IMAGE1, 2).copy(), np.ones(SIZE[::-1], bool)
     image0[-90:] = image1[-90:] = skimage.data.camera()[100:190, 100:420]
