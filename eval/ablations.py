@@ -13,9 +13,9 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.main import main as eloftr
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matcher import Matcher

@@ -35,8 +35,8 @@ import hypothesis  # noqa: E402
 import pytest  # noqa: E402
 
 from eloftr_jax import Matcher, ModelConfig  # noqa: E402
-from eloftr_jax.benchmark.seeded import seeded_weights  # noqa: E402
 from eloftr_jax.cli.main import main  # noqa: E402
+from eloftr_jax.evaluation.seeded import seeded_weights  # noqa: E402
 from tests import buckets, helpers, scenery  # noqa: E402
 
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

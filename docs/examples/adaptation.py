@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from eloftr_jax import functional, load_weights
-from eloftr_jax.benchmark.seeded import SHIFT, shifted_pair
+from eloftr_jax.evaluation.seeded import SHIFT, shifted_pair
 
 weights, rng = load_weights(align=False, consensus=False), np.random.default_rng(0)
 images = [image + rng.normal(0, 0.3, image.shape).astype(np.float32) for image in shifted_pair(160, 128)]

@@ -4,9 +4,10 @@ import jax
 import numpy as np
 
 from eloftr_jax import functional, load_weights
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 
-weights = load_weights()
+# The paper's head, since alignment would hide the network behind the pixels.
+weights = load_weights(align=False, consensus=False)
 image0, image1 = (image[None] for image in shifted_pair(128, 96))
 found = functional.match(weights, image0, image1)
 slot = found.confidence[0].argmax()

@@ -11,10 +11,10 @@ import numpy as np
 from flax import jax_utils
 
 from eloftr_jax import __version__
-from eloftr_jax.benchmark.seeded import shifted_pair
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.heads.functional import match
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.matches import agreement, without_padding

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.heads.functional import default_head, match
 from eloftr_jax.heads.seam import paper_head
 from eloftr_jax.model.config import Mode, Precision, Variant

@@ -34,8 +34,8 @@ def run(args: argparse.Namespace) -> None:
     import jax
 
     from eloftr_jax.benchmark import machine
-    from eloftr_jax.benchmark.seeded import seeded_weights
     from eloftr_jax.benchmark.stages import peak_bytes, time_stages
+    from eloftr_jax.evaluation.seeded import seeded_weights
     from eloftr_jax.heads.config import ModelConfig
     from eloftr_jax.io.files import write_text
     from eloftr_jax.io.outputs import check_outputs, json_with

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from eloftr_jax import functional, load_weights
-from eloftr_jax.benchmark.seeded import SHIFT, seeded_weights, shifted_pair
+from eloftr_jax.evaluation.seeded import SHIFT, seeded_weights, shifted_pair
 from eloftr_jax.matches import Matches, agreement, without_padding
 from eloftr_jax.ops.target import compiling_for
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from eloftr_jax.benchmark.seeded import SHIFT, seeded_weights, shifted_pair
+from eloftr_jax.evaluation.seeded import SHIFT, seeded_weights, shifted_pair
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.model.config import CELL
 from eval.gpu_check.times import Figures, Size, shapes, step_size, timed

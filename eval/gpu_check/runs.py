@@ -15,10 +15,10 @@ import numpy as np
 import skimage.data
 
 import eloftr_jax
-from eloftr_jax.benchmark.seeded import seeded_weights
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.evaluation.seeded import seeded_weights
 from eloftr_jax.io.images import list_images, load_image, to_bytes
 from eloftr_jax.io.prefetch import map_ahead
 from eval.gpu_check.times import Figures, Size, step_size

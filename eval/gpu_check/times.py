@@ -14,7 +14,7 @@ import numpy as np
 
 from eloftr_jax import functional
 from eloftr_jax.benchmark.machine import time_training
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.model.config import Precision, Variant
 
 Figures = Iterator[tuple[str, dict[str, Any]]]

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import cv2
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table

@@ -19,9 +19,9 @@ import cv2
 import numpy as np
 
 from eloftr_jax import Matcher
-from eloftr_jax.benchmark.seeded import shifted_pair
 from eloftr_jax.data import shards
 from eloftr_jax.data.store import Store
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.ops.geometry import transform

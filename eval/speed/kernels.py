@@ -14,10 +14,10 @@ import numpy as np
 import skimage.data
 
 from eloftr_jax import functional, load_weights
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.cpu import route

@@ -8,8 +8,8 @@ import argparse
 import warnings
 from functools import partial
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher

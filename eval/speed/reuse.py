@@ -6,8 +6,8 @@ python -m eval.speed.reuse [--weights W] [--size 640x480]
 import argparse
 import itertools
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.cli.options import size
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matcher import Matcher

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import torch
 
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.heads import functional
 from eloftr_jax.io.images import Grey, to_bytes
 from eloftr_jax.matches import Matches, without_padding

@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.io.images import Grey, list_images, load_image, resize
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 import torch
 
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eloftr_jax import Matcher, functional
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.inference import devices, engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.store import MatchStore

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, ModelConfig, functional, load_weights
-from eloftr_jax.benchmark.seeded import seeded_weights
+from eloftr_jax.evaluation.seeded import seeded_weights
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.model import stacking
 from eloftr_jax.model.matching import match_cells

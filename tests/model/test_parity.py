@@ -9,7 +9,7 @@ import tifffile
 import torch
 
 from eloftr_jax import Matcher, functional
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.matches import agreement, load_matches, without_padding
 from eloftr_jax.model import refine
 from eloftr_jax.model.matching import match_cells

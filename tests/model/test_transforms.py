@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from eloftr_jax import functional
-from eloftr_jax.benchmark.seeded import seeded_weights, shifted_pair
+from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from tests.helpers import ROOT, TINY
 
 WIDE = dataclasses.replace(TINY, widths=(8, 8, 16, 128))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from eloftr_jax import Matcher, functional
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.model.config import NetworkConfig
 from eloftr_jax.model.refine import subpixel_neighbours

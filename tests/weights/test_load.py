@@ -20,7 +20,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, InputWarning, Matcher, functional, load_weights, save_weights
-from eloftr_jax.benchmark.seeded import shifted_pair
+from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.weights.layout import flatten
 from eloftr_jax.weights.torch_file import read_torch
 from eval.reference import build_reference
