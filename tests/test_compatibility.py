@@ -1,4 +1,4 @@
-"""Released names, and files that the first release wrote."""
+"""Released names, and files that earlier releases wrote."""
 
 import importlib
 import inspect
@@ -16,6 +16,7 @@ from eloftr_jax.data.store import Store
 from eloftr_jax.evaluation.protocol import PaperRow
 from eloftr_jax.evaluation.report import results_table
 from eloftr_jax.io.images import decode_grey
+from eloftr_jax.io.outputs import json_with
 from eloftr_jax.matches import load_matches
 from eloftr_jax.sfm.maps import colmap_map
 from eloftr_jax.weights.layout import flatten
@@ -26,6 +27,11 @@ NAMES = {
     ".functional": "Ablation Descriptors LossConfig Mode ModelConfig PaddedMatches Pair Pyramid View Weights describe "
     "encode fuse init layer_features loss match match_encoded",
     ".verification": "verify",
+    ".evaluation.seeded": "SHIFT shifted_pair",
+    ".data.config": "SyntheticConfig",
+    ".data.loader": "stack",
+    ".data.synthetic": "synthetic_pair",
+    ".io.drawing": "draw_matches save_picture",
     ".ops.compiler": "options",
 }
 
@@ -50,8 +56,9 @@ def test_released_arguments_and_recipes_remain():
 
 @pytest.fixture
 def old(tmp_path):
-    with zipfile.ZipFile(ROOT / "tests/fixtures/version1.zip") as archive:
-        archive.extractall(tmp_path)
+    for path in ROOT.glob("tests/fixtures/*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(tmp_path)
     return tmp_path
 
 
@@ -79,3 +86,21 @@ def test_sets_matches_results_and_models_open(old):
     np.testing.assert_array_equal(found.keypoints1, json.loads((old / "matches.json").read_text())["keypoints1"])
     assert "AUC@5" in results_table(json.loads((old / "results.json").read_text()), PaperRow())
     assert len(colmap_map(old / "model", old)) == pycolmap.Reconstruction(old / "model/sparse").num_images() > 2
+
+
+def test_a_muon_run_resumes_with_its_momentum_and_its_split(old, cli):
+    split = (old / "muon/split.json").read_text()
+    cli("train", old / "muon/config.yaml", "--workdir", old / "muon", f"data.path={old / 'views'}", "steps=4")
+    ours, theirs = (
+        flatten(load_weights(old / x, fused=False)) for x in ("muon/weights.safetensors", "step4.safetensors")
+    )
+    for name in theirs:
+        np.testing.assert_allclose(ours[name], theirs[name], atol=3e-5, err_msg=name)
+    assert json.loads((old / "muon/split.json").read_text()) == json.loads(split)
+
+
+def test_half_weights_and_a_benchmark_report_open(old):
+    half, full = (flatten(load_weights(old / x, fused=False)) for x in ("half.safetensors", "step4.safetensors"))
+    for name in full:
+        np.testing.assert_allclose(half[name], full[name], rtol=1e-3, atol=1e-6)
+    assert json_with("stages", "versions")(old / "benchmark.json")
