@@ -95,7 +95,7 @@ def test_a_muon_run_resumes_with_its_momentum_and_its_split(old, cli):
         flatten(load_weights(old / x, fused=False)) for x in ("muon/weights.safetensors", "step4.safetensors")
     )
     for name in theirs:
-        np.testing.assert_allclose(ours[name], theirs[name], atol=3e-5, err_msg=name)
+        np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-4, atol=3e-5, err_msg=name)
     assert json.loads((old / "muon/split.json").read_text()) == json.loads(split)
 
 

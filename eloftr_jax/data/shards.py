@@ -101,7 +101,7 @@ def write_store(
 
 def _claim(root: Path, digest: str) -> None:
     plan = root / _JOURNAL / "plan"
-    if plan.exists() and read_text(plan) != digest:
+    if plan.exists() and plan.read_text() != digest:
         raise InputError(f"{root}: holds an unfinished set of other files; choose another folder or delete this one")
     write_text(plan, digest)
 

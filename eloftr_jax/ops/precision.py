@@ -20,7 +20,7 @@ _TENSORFLOAT = jax.make_user_context(default_value=False)
 
 
 def dtype_of(precision: str) -> str:
-    return "bfloat16" if precision == "bfloat16" else "float32"
+    return "float32" if precision in ("auto", "tensorfloat32") else precision
 
 
 def resolved(precision: str) -> Any:

@@ -30,7 +30,7 @@ Started = tuple[tuple[Fitted, Fitted] | None, Matches]
 
 # A pass is enough if its matches fill this share of the cells, and its views differ by less than this in scale and
 # shape. Fewer matches may be a part that only looks alike, such as a window and its mirror image.
-_EASY, _EASY_DISTORTION = 0.3, 1.45
+_EASY, _EASY_DISTORTION = 0.35, 1.45
 # A guess this strong ends the probing, and one below the other is not worth a pass.
 _CLEAR, _FAINT = 5.0, 1.1
 _CACHE_BYTES = 2**30
@@ -90,32 +90,28 @@ class _Search:
         return found.swapped() if swapped else found
 
     def _improved(self, best: Pass) -> Steps[Matches]:
-        guess = H = yield from self._guess(best)
-        if guess is None or H is None:
-            return best.found
-        for _ in range(2):
-            again = yield from self._through(H)
-            if again.support > 0.8 * best.support and not best.overrules(again):
-                best = again
-            if best.H_0to1 is None or best.support < PLANE or not _differs(H, best):
-                break
-            H = best.H_0to1
-        return (yield from self._polished(best, guess)) if self._polishes else best.found
+        guesses = yield from self._guesses(best)
+        for H in guesses:
+            for _ in range(2):
+                again = yield from self._through(H)
+                if again.support > 0.8 * best.support and not best.overrules(again):
+                    best = again
+                if best.H_0to1 is None or best.support < PLANE or not _differs(H, best):
+                    break
+                H = best.H_0to1
+        return (yield from self._polished(best, guesses[-1])) if guesses and self._polishes else best.found
 
-    def _guess(self, first: Pass) -> Steps[Matrix3 | None]:
-        own = [] if first.H_0to1 is None else [probes.Guess(first.H_0to1, first.support / 20)]
-        guesses: list[probes.Guess] = []
+    def _guesses(self, first: Pass) -> Steps[list[Matrix3]]:
+        """The strongest. If a mirrored and a plain one are both clear, only their passes can tell, so both."""
+        guesses = [] if first.H_0to1 is None else [probes.Guess(first.H_0to1, first.support / 20)]
         for batch in probes.rounds(*self._fitted):
             for probe, found in zip(batch, (yield [probe.job() for probe in batch]), strict=True):
                 guesses += probe.guesses(found[self._allowed(probe.in_images(found))])
-            if any(guess.strength > _CLEAR for guess in own + guesses):
+            if any(guess.strength > _CLEAR for guess in guesses):
                 break
-        guesses.sort(key=lambda guess: -guess.strength)
-        # The first pass could not see a mirror image, so it has no say against one.
-        if guesses and guesses[0].strength > _CLEAR and np.linalg.det(guesses[0].H_0to1) < 0:
-            own = []
-        best = max(own + guesses, key=lambda guess: guess.strength, default=None)
-        return best.H_0to1 if best and best.strength > _FAINT else None
+        guesses.sort(key=lambda guess: guess.strength)
+        clear = {np.linalg.det(H) > 0: H for H, strength in guesses if strength > _CLEAR}
+        return [clear[plain] for plain in sorted(clear)] or [H for H, strength in guesses[-1:] if strength > _FAINT]
 
     def _polished(self, best: Pass, guess: Matrix3) -> Steps[Matches]:
         """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""

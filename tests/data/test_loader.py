@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from eloftr_jax.data.config import DataConfig, SyntheticConfig
 from eloftr_jax.data.loader import host_batches, pair_stream
-from eloftr_jax.data.pair import padded_view
+from eloftr_jax.data.pair import Pair, padded_view
 from eloftr_jax.data.sources import Source, make_source
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.data.synthetic.appearance import CHANGES, through_filter
@@ -20,6 +20,7 @@ from eloftr_jax.training.supervision import coarse_truth
 from tests.helpers import photometric_error
 
 NUMBERS = Source(7, lambda scene, rng: np.array([scene, rng.integers(10**9)]), padded=False)
+BLANK = Pair.from_homography(*np.zeros((2, 32, 32), np.uint8), np.eye(3))
 
 
 def test_every_epoch_draws_each_scene_equally_often():
@@ -33,7 +34,8 @@ def test_every_epoch_draws_each_scene_equally_often():
 @given(hosts=st.sampled_from([1, 2, 4]), start=st.integers(0, 8), threads=st.integers(1, 3))
 def test_a_steps_batch_is_the_same_from_any_start_on_any_hosts(hosts, start, threads):
     stream = pair_stream(NUMBERS, 3, seed=1)
-    shares = [list(host_batches(stream, 4, range(start, 10), host, hosts, threads)) for host in range(hosts)]
+    pairs = stream.map(lambda numbers: BLANK._replace(extras=numbers))
+    shares = [[x.extras for x in host_batches(pairs, 4, range(start, 10), i, hosts, threads)] for i in range(hosts)]
     joined = np.stack(shares, axis=2).reshape(-1, 2)
     np.testing.assert_array_equal(joined, list(stream[4 * start : 40]))
 

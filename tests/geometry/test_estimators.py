@@ -62,8 +62,9 @@ def test_too_few_repeated_or_collinear_matches_are_not_valid(kind):
 
 @pytest.mark.parametrize("kind", ["pose", *(pytest.param(x, marks=pytest.mark.slow) for x in list(SOLVERS)[1:])])
 def test_gradients_follow_finite_differences_and_are_never_nan(kind):
+    # With few matches, one outlier can make a second optimum, and a difference would jump between the two.
     rng = np.random.default_rng(0)
-    found = batch([problem(seed, "planar" if kind == "homography" else "general", 60, 0.9, 0.2) for seed in range(4)])
+    found = batch([problem(seed, "planar" if kind == "homography" else "general", 200, 0.9, 0.2) for seed in range(4)])
     probe = rng.normal(size=(3, 3)) * {"pose": 1, "homography": [1, 1, 0], "fundamental": 1}[kind]
 
     def measure(points1, weights, found):

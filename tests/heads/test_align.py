@@ -115,7 +115,7 @@ def test_it_gives_the_bundled_model_more_and_better_matches():
 def test_it_needs_mutual_matches_and_the_images(tiny_weights):
     with pytest.raises(InputError, match="align needs mutual"):
         ModelConfig(align=True, mutual=False)
-    pyramid = jax.eval_shape(functional.encode, tiny_weights, IMAGE[None])
+    pyramid = jax.eval_shape(functional.encode, tiny_weights, IMAGE[None])._replace(image=None)
     aligning = tiny_weights.replace(config=dataclasses.replace(tiny_weights.config, align=True))
     with pytest.raises(InputError, match="reads the pixels"):
         jax.eval_shape(functional.match_encoded, aligning, pyramid, pyramid)

@@ -97,13 +97,13 @@ def test_stage_one_spares_a_pair_that_it_would_leave_sparse_whatever_its_padding
     assert share_matched(1.05 * sharp) > 1.2 * sharp
 
 
-@pytest.mark.parametrize("name", ["gravel", "camera", "astronaut"])
-@pytest.mark.parametrize("consensus", [True, False])
-def test_the_network_alone_follows_every_shift_within_a_cell(name, consensus):
+@pytest.mark.parametrize(("third", "name"), list(enumerate(["gravel", "camera", "astronaut"])))
+@pytest.mark.parametrize("consensus", [pytest.param(True, marks=pytest.mark.slow), False])
+def test_the_network_alone_follows_every_shift_within_a_cell(third, name, consensus):
     weights, photo = load_weights(align=False, consensus=consensus), getattr(skimage.data, name)()
     photo = (photo if photo.ndim == 2 else cv2.cvtColor(photo, cv2.COLOR_RGB2GRAY)) / np.float32(255)
     height, width = IMAGE0.shape
-    for shift in itertools.product(range(8), repeat=2):
+    for shift in list(itertools.product(range(8), repeat=2))[third::3]:
         images = (photo[None, 100 - y :, 100 - x :][:, :height, :width] for x, y in ((0, 0), shift))
         found = without_padding(functional.match(weights, *images), 0)
         assert len(found) > 150

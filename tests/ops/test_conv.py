@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.ops import attend, cudnn
+from eloftr_jax.ops import attend, target
 from eloftr_jax.ops.conv import by_columns, conv, convolve
 from eloftr_jax.ops.cpu import bands
 from eloftr_jax.ops.fusion import fuse_level
+from eloftr_jax.ops.gpu import cudnn
 from eloftr_jax.ops.linear import project
 from eloftr_jax.ops.resize import upsample
 
@@ -83,7 +84,8 @@ def test_cuda_takes_cudnn_from_ampere_on_and_keeps_every_transform(monkeypatch, 
         (lambda x: jax.jvp(partial(attention, real=real), (x,), (x,)), (x,)),
         (jax.grad(lambda x: attention(x, real).sum()), (x,)),
     ):
-        assert "@main" in jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+        with target.compiling_for("gpu"):
+            assert "@main" in jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert ("cudnn" in asked) == expected
 
 

@@ -108,4 +108,4 @@ def test_selected_slots_come_first_and_only_they_are_worked_on(selected):
 
 @jax.jit
 def first_then_incremented(selected):
-    return chunks.selected_first(selected), chunks.map_selected(lambda x: x + 1, selected, jnp.arange(600)[None])
+    return chunks.selected_first(selected)[0], chunks.map_selected(lambda x: x + 1, selected, jnp.arange(600)[None])
