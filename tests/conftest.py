@@ -25,6 +25,8 @@ os.environ |= {
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     "XLA_FLAGS": " ".join(_FLAGS),
     "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_HOME"],
+    # The workers fill the cores, so a spare thread would only spin.
+    "OPENBLAS_NUM_THREADS": "1",
     "HF_HUB_OFFLINE": "1",
     "ORT_DISABLE_TELEMETRY": "1",
 }

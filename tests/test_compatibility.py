@@ -69,6 +69,7 @@ def test_weights_and_checkpoints_open_and_keep_their_single_pass(old):
     assert not Matcher(old / "run/weights.safetensors").search
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_the_split_that_it_started_with(old, cli):
     command = "train", old / "run/config.yaml", "--workdir", old / "run", f"data.path={old / 'views'}"
     for steps in (3, 4):

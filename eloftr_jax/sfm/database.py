@@ -1,6 +1,7 @@
 """COLMAP's database: cameras and images first, and later their keypoints and matches."""
 
 import contextlib
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -35,7 +36,7 @@ def readable_photos(photos: Collection) -> Iterator[Path]:
         try:
             yield Path(scratch)
         except (RuntimeError, ValueError) as error:
-            if "sqlite" not in str(error).lower():
+            if not re.search("sqlite|database factory", str(error), re.IGNORECASE):
                 raise
             raise InputError(f"{scratch}: cannot write COLMAP's database; is that disk full? ({error})") from None
 

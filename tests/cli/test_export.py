@@ -83,6 +83,7 @@ def test_the_onnx_graph_keeps_to_tensorrts_table(onnx_file):
         assert node.op_type != "CumSum" or node.input[1] in {constant.name for constant in graph.initializer}
 
 
+@pytest.mark.slow
 def test_the_benchmark_reports_every_stage(tmp_path, cli, tiny_weights):
     save_weights(tiny_weights, tmp_path / "w")
     printed = cli(

@@ -154,6 +154,7 @@ def test_a_set_is_written_to_a_bucket_and_read_from_it(tmp_path, cli, views, buc
     np.testing.assert_array_equal(decode_grey(Store("gs://bucket/set")[3]["image"], ""), views[3].image)
 
 
+@pytest.mark.slow
 def test_a_set_larger_than_the_tfds_shuffle_buffer_needs_no_tensorflow(tmp_path, cli, monkeypatch):
     monkeypatch.setattr("tensorflow_datasets.core.shuffle.MAX_MEM_BUFFER_SIZE", 1000)
     (tmp_path / "photos").mkdir()

@@ -226,6 +226,7 @@ def test_outputs_go_to_a_bucket_and_resume_from_it(cli, pose_task, bucket):
         assert json.loads(read_text("gs://bucket/out/results.json"))["time"]["cached_pairs"] == cached
 
 
+@pytest.mark.slow
 def test_the_devices_score_as_the_host_does_and_the_same_from_the_cache(evaluate, pose_task):
     fresh, again = (evaluate(*pose_task, "--estimator", "jax") for _ in range(2))
     host = evaluate(*pose_task, "--estimator", "lo-ransac")

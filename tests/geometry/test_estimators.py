@@ -68,18 +68,19 @@ def test_gradients_follow_finite_differences_and_are_never_nan(kind):
     probe = rng.normal(size=(3, 3)) * {"pose": 1, "homography": [1, 1, 0], "fundamental": 1}[kind]
 
     def measure(points1, weights, found):
-        model = SOLVERS[kind](found.replace(keypoints1=points1), weights=weights)[0]
-        return (model * probe * (jnp.sign(model[:, 2:, 2:]) if kind == "fundamental" else 1)).sum(axis=(1, 2))
+        model = SOLVERS[kind](found.replace(keypoints1=points1), weights=weights, samples=32)[0]
+        each = (model * probe * (jnp.sign(model[:, 2:, 2:]) if kind == "fundamental" else 1)).sum(axis=(1, 2))
+        return each.sum(), each
 
-    gradient = jax.jit(jax.grad(lambda *x: measure(*x).sum(), (0, 1)))
+    both = jax.jit(jax.grad(measure, (0, 1), has_aux=True))
     start = found.keypoints1, np.ones((4, 512), np.float32)
-    for which, (slope, size) in enumerate(zip(gradient(*start, found), (0.02, 0.1), strict=True)):
-        step = size * np.sign(slope) * found.valid.reshape(4, 512, *[1] * (1 - which))
+    for which, (slope, size) in enumerate(zip(both(*start, found)[0], (0.02, 0.1), strict=True)):
+        step = np.float32(size) * np.sign(slope) * found.valid.reshape(4, 512, *[1] * (1 - which))
         ends = [
-            measure(*(x + side * step if i == which else x for i, x in enumerate(start)), found) for side in (1, -1)
+            both(*(x + side * step if i == which else x for i, x in enumerate(start)), found)[1] for side in (1, -1)
         ]
         np.testing.assert_allclose((ends[0] - ends[1]) / 2, (slope * step).reshape(4, -1).sum(axis=1), rtol=0.1)
-    assert all(np.isfinite(x).all() for x in gradient(hopeless().keypoints1, start[1], hopeless()))
+    assert all(np.isfinite(x).all() for x in both(hopeless().keypoints1, start[1], hopeless())[0])
 
 
 @pytest.mark.parametrize("kind", SOLVERS)

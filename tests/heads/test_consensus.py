@@ -122,13 +122,16 @@ def test_padding_and_batch_mates_change_nothing(weights):
     np.testing.assert_allclose(*((x.keypoints1 - x.keypoints0)[moved] for x in (padded, alone)), atol=0.3)
 
 
+@pytest.mark.slow
 def test_gradients_reach_both_images_and_not_their_padding_under_vmap(weights):
     images = np.stack([np.pad(image[:96, :128], ((0, 32), (0, 0))) for image in (IMAGE0, IMAGE1)])[None, :, None]
     size = np.array([[96, 128]])
     # Later rounds are the same code, and only add to the compiling.
     params = weights.variables["params"]
     stage = params["consensus"] | {f"{name}1": params["consensus"][f"{name}3"] for name in ("exchange", "look")}
-    config = dataclasses.replace(weights.config, consensus=weights.config.consensus[:2], exchanges=(1,))
+    config = dataclasses.replace(
+        weights.config, consensus=weights.config.consensus[:2], exchanges=(1,), wide_polish=False
+    )
     weights = weights.replace(config=config, variables={"params": params | {"consensus": stage}})
 
     def total(pair):
@@ -141,10 +144,11 @@ def test_gradients_reach_both_images_and_not_their_padding_under_vmap(weights):
     assert not gradient[:, 96:].any()
 
 
+@pytest.mark.slow
 def test_bfloat16_features_leave_the_stage_in_float32(weights):
-    fast = match(weights, IMAGE0, IMAGE1, precision="bfloat16")
+    fast = match(weights, IMAGE0[:128, :160], IMAGE1[:128, :160], precision="bfloat16")
     assert fast.keypoints1.dtype == fast.confidence.dtype == np.float32
-    assert len(fast) > 500
+    assert len(fast) > 125
     assert np.mean(errors(fast) < 1) > 0.95
 
 

@@ -50,6 +50,7 @@ def test_padding_is_never_read_where_it_starts_within_a_halved_cell():
     np.testing.assert_allclose(*results, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_setting_is_stored_and_finds_more_of_a_corrugated_surface(cli, tmp_path):
     def drop(x):
         return 20 + 8 * np.sin(x * 2 * np.pi / 48)

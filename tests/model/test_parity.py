@@ -101,6 +101,7 @@ def test_end_to_end(paper_weights, variant, image1):
     assert agreement(Matcher(paper_weights, variant=variant).match(IMAGE0, image1), theirs) >= 0.995
 
 
+@pytest.mark.slow
 def test_the_command_at_640x480_with_the_default_compiler(tmp_path, paper_weights):
     images, files = shifted_pair(640, 480), [tmp_path / "0.tiff", tmp_path / "1.tiff"]
     for image, file in zip(images, files, strict=True):

@@ -134,6 +134,7 @@ def test_the_baseline_build():
     elsewhere("check", ELOFTR_KERNELS="baseline")
 
 
+@pytest.mark.slow
 @needs_kernels
 @pytest.mark.skipif(not shutil.which("taskset"), reason="needs taskset")
 def test_results_do_not_depend_on_the_number_of_threads():

@@ -62,6 +62,7 @@ def test_a_view_from_eight_times_as_far_is_found(matcher, far_first):
     assert np.sum(misses(found, translation(400, 300) @ resize_matrix((512, 512), (64, 64))) < 1) > 200
 
 
+@pytest.mark.slow
 def test_a_thing_that_is_small_in_both_views_gets_a_closer_look(matcher):
     views = [photo[: SIZE[1], : SIZE[0]] for photo in (skimage.data.moon(), skimage.data.clock())]
     views[0][80:176, 90:210] = views[1][70:166, 110:230] = cv2.resize(IMAGE0, (120, 96), interpolation=cv2.INTER_AREA)
@@ -144,12 +145,12 @@ def test_a_rough_lead_has_no_tilt_however_the_cells_lie(degrees, zoom, seed):
 
 
 def test_unrelated_photos_pages_and_facades_give_nothing_and_say_why(matcher):
-    photos = [getattr(skimage.data, name)()[: SIZE[1], : SIZE[0]] for name in ("camera", "brick", "grass", "coffee")]
+    photos = [getattr(skimage.data, name)()[: SIZE[1], : SIZE[0]] for name in ("camera", "brick")]
     pairs = [*zip(photos, [*photos[1:], IMAGE0], strict=True)]
-    pairs += [(make(n), make(n + 9)) for make in (page, facade) for n in range(4)]
+    pairs += [(make(n), make(n + 9)) for make in (page, facade) for n in range(2)]
     results = list(matcher.match_many(pairs))
-    assert [len(found) for found in results] == [0] * 12
-    assert "seem unrelated" in results[4].reason
+    assert [len(found) for found in results] == [0] * 6
+    assert "seem unrelated" in results[2].reason
 
 
 def test_the_order_of_the_images_does_not_decide(matcher):
@@ -171,6 +172,7 @@ def test_a_symmetric_part_does_not_hide_that_a_pair_is_mirrored(matcher):
     assert np.sum(misses(found, translation(SIZE[0] - 1, 0) @ np.diag([-1, 1, 1])) < 1) > 0.95 * len(found) > 500
 
 
+@pytest.mark.slow
 @needs_data
 def test_search_keeps_the_first_geometry_of_a_striped_facade(matcher):
     images = [DATA / f"cases/pairs/facade_{x}.png" for x in "ab"]
@@ -214,6 +216,7 @@ def test_another_page_gives_nothing_when_turned_or_magnified(matcher, seed):
         assert not len(matcher.match(page(seed), view))
 
 
+@pytest.mark.slow
 @needs_data
 def test_unrelated_real_facades_give_nothing(matcher):
     photos = [

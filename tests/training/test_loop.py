@@ -157,6 +157,7 @@ def test_hosts_with_folders_of_their_own_all_stop_at_the_start(tmp_path):
         assert (process.returncode, "must be shared by all hosts" in printed) == (1, True), printed
 
 
+@pytest.mark.slow
 def test_a_run_lives_in_a_bucket(tmp_path, cli, monkeypatch, bucket, unbroken):
     monkeypatch.chdir(tmp_path)
     assert "Wrote gs://bucket/run/weights" in cli(*command("gs://bucket/run"))

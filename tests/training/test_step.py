@@ -57,6 +57,7 @@ def test_two_devices_give_the_update_of_one_and_remat_changes_nothing(tiny_weigh
     np.testing.assert_allclose(list(metrics.values()), list(alone.values()), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_accumulation_averages_the_gradients_and_bfloat16_follows_float32(tiny_weights, batch):
     def gradient(state):
         return change(tiny_weights.variables["params"], state.replace(weights=state.weights.variables["params"]))
@@ -88,6 +89,7 @@ def test_frozen_parameters_escape_weight_decay_too_and_the_rest_move_as_before(t
     assert distance(*steps) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [0, 1])
 def test_the_consensus_stage_moves_only_under_its_own_loss_which_moves_nothing_else(tiny_weights, batch, weight):
     weights = with_exchanges(with_consensus(tiny_weights, (1,)), (1,), again=1)
