@@ -1,9 +1,9 @@
 """Fits the weights of search's verdict, and says how it does on other pairs.
 
-python -m train.verdict DATA WORKDIR [--pairs 1500]
+python -m train.verdict DATA WORKDIR [--pairs 600]
 
-The first two thirds of the pairs fit the weights that it prints. The rest score those and the ones in use. Matches are
-kept in WORKDIR, so a second run is quick.
+All pairs fit the weights that it prints. For the table, each seventh of them is judged by weights fitted to the rest.
+Matches are kept in WORKDIR, so a second run is quick.
 """
 
 import argparse
@@ -32,6 +32,8 @@ from train.verdict_pairs import Drawn, draw
 # Losing a true pair counts this many times as much as passing a false one.
 _COST = 3.0
 _RIDGE = 1.0
+# It shares no factor with the number of kinds, so every fold has them all.
+_FOLDS = 7
 # A match is right within this many pixels.
 _RIGHT = 5
 _warp = jax.jit(warp)
@@ -79,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("workdir", type=Path)
-    parser.add_argument("--pairs", type=int, default=1500)
+    parser.add_argument("--pairs", type=int, default=600)
     args, matcher, rows = parser.parse_args(), Matcher(), []
     for number in trange(args.pairs, disable=None):
         if not (path := args.workdir / f"{number:05}.npz").exists():
@@ -88,16 +90,15 @@ def main() -> None:
     kinds, right, counts, signs = map(np.array, zip(*rows, strict=True))
     # Real views have no truth. Where they give few matches, those may well be wrong.
     related = (right > 0.5) & (counts >= np.where(kinds == "real views", 100, 1))
-    told, held = related | np.char.startswith(kinds, "unrelated"), np.arange(args.pairs) >= 2 * args.pairs // 3
-    used = told & ~held & np.isfinite(signs).all(axis=1)
-    weights = fit(signs[used], related[used])
-    print("WEIGHTS =", verdict.Signs(*weights.tolist()))
+    told, fold = related | np.char.startswith(kinds, "unrelated"), np.arange(args.pairs) % _FOLDS
+    used = told & np.isfinite(signs).all(axis=1)
+    print("WEIGHTS =", verdict.Signs(*fit(signs[used], related[used]).tolist()))
+    others = np.array([fit(signs[used & (fold != k)], related[used & (fold != k)]) for k in range(_FOLDS)])
+    passed = (signs * others[fold]).sum(axis=1) > 0
     table = [
-        [kind, int(among.sum()), *(int((signs[among] @ w > 0).sum()) for w in (weights, np.array(verdict.WEIGHTS)))]
-        for kind in np.unique(kinds)
-        if (among := told & held & (kinds == kind)).any()
+        [kind, int((among := told & (kinds == kind)).sum()), int(passed[among].sum())] for kind in np.unique(kinds)
     ]
-    print(format_table(["Held out", "pairs", "pass by these", "pass by those in use"], table))
+    print(format_table(["Kind", "pairs", "pass"], table))
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ def is_number(field: str) -> bool:
 
 def read_table(path: PathLike, is_entry: Callable[[Row], bool] = bool, root: Path | None = None) -> Table:
     """Above the first entry, the last row without numbers is the header. Names of files start at `root`."""
-    lines: dict[int, str] = {}
+    lines: dict[str, str] = {}
     remarks: dict[int, str] = {}
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         if _is_remark(line := line.strip(" \x1a"), root):

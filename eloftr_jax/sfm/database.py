@@ -52,8 +52,8 @@ def add_images(
     """Images without an entry in `cameras` get COLMAP's guess, from EXIF if there is any."""
     pycolmap.Database.open(path).close()
     modes, options = pycolmap.CameraMode, pycolmap.ImageReaderOptions(camera_model=model or "SIMPLE_RADIAL")
-    if "FISHEYE" in options.camera_model:  # COLMAP would start from a normal lens, and not find its way.
-        options.default_focal_length_factor = 0.4
+    if "FISHEYE" in options.camera_model:  # COLMAP would start from a normal lens.
+        options.default_focal_length_factor = 0.6
     pycolmap.import_images(
         path,
         folder,
@@ -66,14 +66,15 @@ def add_images(
         for name, photo in photos.photos.items():
             if name not in images:
                 raise InputError(f"{photo.path}: COLMAP cannot read it, or its size differs from the single camera's")
+            camera = database.read_camera(images[name].camera_id)
             if name in cameras:
                 check_camera(cameras[name], photo.size, photo.path)
-                camera = database.read_camera(images[name].camera_id)
                 camera.model, camera.params = cameras[name].model, cameras[name].params.tolist()
-                camera.has_prior_focal_length = True
-                database.update_camera(camera)
-            if is_bent(database.read_camera(images[name].camera_id)):
+            if is_bent(camera):
                 photos.bent.add(name)
+            # COLMAP verifies no pair of a fisheye whose focal length it calls a guess.
+            camera.has_prior_focal_length |= name in cameras or is_bent(camera)
+            database.update_camera(camera)
 
 
 def add_posed_images(path: Path, known: pycolmap.Reconstruction, photos: Collection) -> pycolmap.Reconstruction:

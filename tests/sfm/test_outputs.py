@@ -124,3 +124,18 @@ def test_masks_alpha_exif_and_the_camera_model(tmp_path, cli, views):
     assert [(x.model_name, x.has_prior_focal_length, round(x.focal_length, -2)) for x in cameras] == [
         ("SIMPLE_PINHOLE", True, 300)
     ] * 2
+
+
+def test_a_fisheye_needs_only_its_models_name(tmp_path, cli, views):
+    (height, width), K = views[0].image.shape, scenery.K
+    rays = (np.indices((width, height)).T - K[:2, 2]) / K[0, 0]
+    angle = np.linalg.norm(rays, axis=-1, keepdims=True) + 1e-9
+    places = np.float32(rays * np.tan(angle) / angle * K[0, 0] + K[:2, 2])
+    for i in range(4):
+        cv2.imwrite(
+            scenery._put(tmp_path / f"photos/{i}.png"), cv2.remap(views[i].image, places, None, cv2.INTER_CUBIC)
+        )
+    flags = "--single-camera", "--camera-model", "SIMPLE_RADIAL_FISHEYE"
+    assert "4 of 4" in cli("reconstruct", tmp_path / "photos", "-o", tmp_path / "out", *QUICK, *flags)
+    (camera,) = pycolmap.Reconstruction(tmp_path / "out/sparse").cameras.values()
+    assert camera.focal_length_x == pytest.approx(K[0, 0], rel=0.05)
