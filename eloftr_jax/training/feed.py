@@ -59,7 +59,9 @@ def _own_feed(data: Any, config: TrainConfig) -> Feed:
         raise InputError("data: expected a list or a Grain data set of Pair, which can be read more than once")
     if count is None and config.steps is None:
         raise InputError("data: it has no length to count epochs by, so set `steps`")
-    sample = (data[i] for i in range(0, count, -(-count // _SAMPLE))) if count else itertools.islice(data, _SAMPLE)
+    sample: Iterator[Any] = itertools.islice(data, _SAMPLE)
+    if count and hasattr(data, "__getitem__"):
+        sample = (data[i] for i in range(0, count, -(-count // _SAMPLE)))
     if not (flows := [_checked(pair).view0.flow is not None for pair in sample]):
         raise InputError("data: it is empty")
 

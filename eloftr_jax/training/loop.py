@@ -99,18 +99,18 @@ def train(
         watch = stack.enter_context(Stopwatch())
 
         def log(step: int, fetch: Callable[[], Weights], validating: bool, row: Row) -> None:
-            with watch.part("validation"):
-                row |= {"learning_rate": float(schedule(step - 1))} if row and scheduled else {}
-                if validating:
+            row |= {"learning_rate": float(schedule(step - 1))} if row and scheduled else {}
+            if validating:
+                with watch.part("validation"):  # No step is queued, so none runs in this time.
                     scores, pictures = validate(fetch(), feed.validation)
                     row |= {f"validation/{name}": value for name, value in scores.items()}
                     report.pictures(step, pictures)
                     if step:
                         checkpoints.save(state, [], scores)
-                report.scalars(step, row)
-                latest.update(row)
-                for callback in callbacks if hosts.is_first() and step else ():
-                    callback(step, dict(row), fetch())
+            report.scalars(step, row)
+            latest.update(row)
+            for callback in callbacks if hosts.is_first() and step else ():
+                callback(step, dict(row), fetch())
 
         if config.init and len(feed.validation) and not steps.start:  # What fine-tuning has to beat.
             log(0, lambda: start.result, True, {})

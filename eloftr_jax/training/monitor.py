@@ -27,7 +27,9 @@ class Monitor:
         self._config, self._steps, self._watch, self._flops = config, steps, watch, flops
         self._unread: deque[tuple[int, Metrics, Callable[[Row], None] | None]] = deque()
         self._recent: list[dict[str, Any]] = []
-        self._lap, self._untaught = watch.lap(), needs_truth and not steps.start
+        self._untaught = needs_truth and not steps.start
+        # Steps, with the times at their ends: where timing began, and the last that was logged.
+        self._began = self._logged = steps.start, watch.lap()
         # Some host has been asked to stop.
         self.stopping = False
 
@@ -40,8 +42,11 @@ class Monitor:
         while len(self._unread) > lag:
             step, metrics, log = self._unread.popleft()
             self._read(step, hosts.local_copy(metrics))
+            row = self._means() | self._speed(step) if log else {}
+            if step == self._steps.start + 1:  # The first step also loads the program, and warms up.
+                self._began = self._logged = step, self._watch.lap()
             if log:
-                log(self._means() | self._speed(step))
+                log(row)
                 self._recent = []
 
     def _read(self, step: int, metrics: dict[str, Any]) -> None:
@@ -66,10 +71,11 @@ class Monitor:
         return means | {"skipped": float(self._recent[-1]["skipped"])}
 
     def _speed(self, step: int) -> Row:
-        before, self._lap = self._lap, self._watch.lap()
-        waited, worked = (max(self._lap[part] - before[part], 1e-9) for part in ("data", "other"))
-        pairs = len(self._recent) * self._config.batch_size / (waited + worked)
-        each = sum(self._lap[part] for part in ("data", "other", "validation")) / (step - self._steps.start)
+        (first, start), (last, before), now = self._began, self._logged, self._watch.lap()
+        self._logged = step, now
+        waited, worked = (max(now[part] - before[part], 1e-9) for part in ("data", "other"))
+        pairs = (step - last) * self._config.batch_size / (waited + worked)
+        each = sum(now[part] - start[part] for part in ("data", "other", "validation")) / (step - first)
         peaks = [(device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in jax.local_devices()]
         return {
             "pairs_per_second": pairs,

@@ -1,6 +1,8 @@
 """The GPU's matches against the CPU's exact ones."""
 
 import argparse
+import contextlib
+import importlib
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +13,7 @@ import numpy as np
 from eloftr_jax import functional, load_weights
 from eloftr_jax.evaluation.seeded import SHIFT, seeded_weights, shifted_pair
 from eloftr_jax.matches import Matches, agreement, without_padding
-from eloftr_jax.ops.target import compiling_for
+from eloftr_jax.ops.target import compiling_for, switches
 
 # The pixels within which matches count as the same, and the share that must be. A low precision changes which matches
 # are found, so it is judged mainly by how many are right.
@@ -30,7 +32,7 @@ def with_cpu(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
         with jax.default_device(cpu), compiling_for("any"):
             exact = without_padding(functional.match(weights, *inputs, precision="float32", **options), 0)
         for precision, (tolerance, share) in _BARS.items():
-            with compiling_for("gpu"):
+            with compiling_for("gpu"), _interpreted_without_a_card():
                 ready = functional.resident(weights, precision)  # type: ignore[arg-type]
                 found = without_padding(functional.match(ready, *inputs, precision=precision, **options), 0)
             same, right = agreement(exact, found, tolerance), [_right(found), _right(exact)]
@@ -39,6 +41,13 @@ def with_cpu(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
                 f"{name}, {padding}, {precision}",
                 {"same": same, "right": right[0], "on_cpu": right[1], "passed": passed},
             )
+
+
+def _interpreted_without_a_card() -> contextlib.AbstractContextManager[Any]:
+    if jax.default_backend() == "gpu" or "mosaic" not in switches():
+        return contextlib.nullcontext()
+    plgpu = importlib.import_module("jax.experimental.pallas.mosaic_gpu")
+    return plgpu.force_gpu_interpret_mode(plgpu.InterpretGPUParams())
 
 
 def _right(found: Matches) -> int:

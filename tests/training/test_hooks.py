@@ -84,11 +84,16 @@ def test_its_weights_match_and_export_but_never_import_their_class(tmp_path, who
     subprocess.run([*command, "--import", "docs.examples.research"], cwd=ROOT, check=True)
 
 
-@pytest.mark.parametrize("form", [list, grain.MapDataset.source, "endless", "stream"])
+@pytest.mark.parametrize("form", [list, grain.MapDataset.source, "endless", "stream", "unindexed"])
 def test_any_kind_of_data_resumes_where_it_stopped(tmp_path, form):
     pairs = [shifted(number) for number in range(6)]
     source = grain.MapDataset.source(pairs)
-    data = form(pairs) if callable(form) else source.repeat() if form == "endless" else source.to_iter_dataset()
+    named = {
+        "endless": source.repeat(),
+        "stream": source.to_iter_dataset(),
+        "unindexed": dict(enumerate(pairs)).values(),
+    }
+    data = form(pairs) if callable(form) else named[form]
     feed = open_feed(TrainConfig(batch_size=2, steps=6), tmp_path, None, data, None)
     whole, later = ([(*x.extras["shift"], *x.seed) for x in feed.batches(range(first, 6))] for first in (0, 4))
     assert later == whole[4:]
