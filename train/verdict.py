@@ -30,7 +30,7 @@ from eloftr_jax.training.supervision import warp
 from train.verdict_pairs import Drawn, draw
 
 # Losing a true pair counts this many times as much as passing a false one.
-_COST = 3.0
+_COST = 5.0
 _RIDGE = 1.0
 # It shares no factor with the number of kinds, so every fold has them all.
 _FOLDS = 7

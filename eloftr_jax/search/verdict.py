@@ -31,7 +31,7 @@ class Signs(NamedTuple):
     confidence: float
 
 
-WEIGHTS = Signs(-2.87, 0.25, 0.68, 1.13, 3.19, -14.27, 4.95)
+WEIGHTS = Signs(-1.89, 0.27, 0.64, 1.41, 3.77, -17.37, 4.57)
 
 
 def related(found: Matches, image0: Grey, image1: Grey) -> bool:
