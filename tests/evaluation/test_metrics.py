@@ -59,3 +59,11 @@ def test_any_shapes_fit_in_four_buckets(shapes):
     buckets = choose_buckets(shapes)
     assert len(set(buckets)) <= 4
     assert (np.array(buckets) >= shapes).all()
+
+
+def test_matches_that_share_a_point_or_do_not_move_stop_no_evaluation():
+    scene = np.random.default_rng(0).uniform([-1, -1, 3], [1, 1, 6], (60, 3))
+    points0, points1 = (transform(K, x[:, :2] / x[:, 2:]) for x in (scene, move(T, scene)))
+    assert pose_error(estimate_pose(points0, points0, K, K, "ransac", 0.5), T) > 10
+    points1[12:] = points1[0]
+    assert pose_error(estimate_pose(points0, points1, K, K, "ransac", 0.5), T) < 0.1
