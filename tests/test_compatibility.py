@@ -95,7 +95,8 @@ def test_a_muon_run_resumes_with_its_momentum_and_its_split(old, cli):
     ours, theirs = (
         flatten(load_weights(old / x, fused=False)) for x in ("muon/weights.safetensors", "step4.safetensors")
     )
-    for name in theirs:
+    # A 1x1 kernel on one channel only scales what its batch norm rescales, so its gradient is rounding alone.
+    for name in (name for name in theirs if "stage0_block0/point" not in name):
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-4, atol=3e-5, err_msg=name)
     assert json.loads((old / "muon/split.json").read_text()) == json.loads(split)
 

@@ -29,7 +29,8 @@ def estimate_pose(points0: Points, points1: Points, K0: Matrix3, K1: Matrix3, es
     try:
         candidates, inliers = cv2.findEssentialMat(rays0, rays1, np.eye(3), cv2.RANSAC, _CONFIDENCE, float(threshold))
     except cv2.error:  # It gives up at a degenerate sample, such as five matches that share a point.
-        kept = np.intersect1d(*(np.unique(x, axis=0, return_index=True)[1] for x in (points0, points1)))
+        first0, first1 = (np.unique(x, axis=0, return_index=True)[1] for x in (points0, points1))
+        kept = np.intersect1d(first0, first1)
         return estimate_pose(points0[kept], points1[kept], K0, K1, estimator, px) if len(kept) < len(points0) else None
     if candidates is None:
         return None
