@@ -1,6 +1,7 @@
 import cv2
 import jax
 import numpy as np
+import pytest
 import skimage.data
 from hypothesis import given, settings
 from hypothesis import strategies as st
