@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from eloftr_jax.geometry.algebra import unit
 from eloftr_jax.geometry.models import Model, Points
-from eloftr_jax.geometry.refit import refit, with_derivative
+from eloftr_jax.geometry.refit import closeness, refit, with_derivative
 
 # All guesses meet the first number of matches. The best of them meet the second, and the best of those are refitted.
 _GLANCE, _LOOK = 128, 768
@@ -35,7 +35,8 @@ def ransac(model: Model, key: PRNGKeyArray, given: Points, samples: int) -> tupl
 
     def improved(guess: Array) -> tuple[Any, Array]:
         state = refit(model, model.start(guess, subset), subset, jnp.geomspace(4, 1, _ROUGH_STEPS, dtype=dtype))
-        return state, _score(model.residuals(model.matrix(state), points), _eligible(model, state, points))
+        near = closeness(model.residuals(model.matrix(state), points))
+        return state, jnp.nansum(near, where=_eligible(model, state, points))
 
     states, scores = jax.vmap(improved, -1)(guesses)
     state = refit(model, jax.tree.map(lambda x: x[scores.argmax()], states), points, jnp.ones(_LAST_STEPS, dtype))

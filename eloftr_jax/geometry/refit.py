@@ -14,14 +14,19 @@ from eloftr_jax.ops.precision import einsum
 _DAMPING = 1e-6
 
 
+def closeness(residuals: Float[Array, "c n"]) -> Float[Array, " n"]:
+    """Welsch's loss, negated, and so also its weight. A longer tail would let near outliers bend a fit to a plane."""
+    return jnp.exp(-2 * jnp.square(residuals).sum(axis=0))
+
+
 def refit(model: Model, state: Any, points: Points, scales: Float[Array, " steps"]) -> Any:
-    """Gauss-Newton steps on the Geman-McClure loss. Each has its own scale, in thresholds."""
+    """Gauss-Newton steps towards the greatest closeness. Each has its own scale, in thresholds."""
 
     def step(state: Any, scale: Array) -> tuple[Any, None]:
         move, zero = model.mover(state), jnp.zeros(model.freedom, scale.dtype)
         miss, slope_along = jax.linearize(lambda step: model.residuals(model.matrix(move(step)), points), zero)
         slopes = jax.vmap(slope_along)(jnp.eye(model.freedom, dtype=scale.dtype))
-        weight = points.weight * model.possible(state, points) / jnp.square(1 + jnp.square(miss / scale).sum(axis=0))
+        weight = points.weight * model.possible(state, points) * closeness(miss / scale)
         sums = einsum("icn,jcn->ij", slopes * weight, jnp.concatenate([slopes, miss[None]]))
         change = -algebra.solve(_damped(sums[:, :-1]), sums[:, -1:])[:, 0]
         return move(jnp.where(jnp.isfinite(change).all(), change, 0)), None
@@ -35,8 +40,7 @@ def with_derivative(model: Model, state: Any, points: Points, valid: Bool[Array,
     possible = model.possible(state, points)
 
     def loss(step: Array, points: Points) -> Float[Array, ""]:
-        squared = jnp.square(model.residuals(model.matrix(move(step)), points)).sum(axis=0)
-        return (points.weight * possible * -1 / (1 + squared)).sum()
+        return -(points.weight * possible * closeness(model.residuals(model.matrix(move(step)), points))).sum()
 
     # By the implicit function theorem: a Newton step whose value is zero, and whose derivative is not.
     curvature = jax.hessian(loss)(zero, jax.lax.stop_gradient(points))

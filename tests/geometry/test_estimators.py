@@ -101,3 +101,11 @@ def test_a_sharded_batch_needs_no_collective_and_gives_the_same():
 def test_the_auc_is_the_benchmarks():
     errors = np.append(np.random.default_rng(0).exponential(6, 50), np.inf)
     np.testing.assert_allclose(geometry.auc(errors, np.array([5, 20])), [metrics.auc(errors, x) for x in (5, 20)], 1e-5)
+
+
+def test_a_second_surface_just_past_the_threshold_does_not_pull_the_homography():
+    planes = [problem(seed, "planar", inliers=1, noise=0.1) for seed in range(4)]
+    for found, _, _ in planes:
+        found.keypoints1[found.keypoints0[:, 1] > 400] += [5.5, 0]
+    H = SOLVERS["homography"](batch(planes)).H
+    assert geometry.corner_error(H, np.array([p.H_0to1 for p in planes]), np.array(SIZE)).max() < 0.15
