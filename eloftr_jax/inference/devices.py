@@ -30,8 +30,7 @@ class Team(NamedTuple):
     def join(self, items: Sequence[Any]) -> Any:
         """Too few are filled up with the last. Features go from device to device, not through the host."""
         filled = [*items, *[items[-1]] * (self.size - len(items))]
-        shards = [jax.device_put(filled[i * self.each :][: self.each], device) for i, device in enumerate(self.devices)]
-        shards = [shard[0] if self.each == 1 else _concatenate(shard) for shard in shards]
+        shards = [_joined_on(device, filled[i * self.each :][: self.each]) for i, device in enumerate(self.devices)]
         if len(shards) == 1:
             return shards[0]
 
@@ -72,9 +71,21 @@ def _spread(function: Callable[..., Any], mesh: Any, static: tuple[tuple[str, Ha
     return jax.jit(mapped, compiler_options=compiler.options())
 
 
-@jax.jit
-def _concatenate(items: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *items)
+def _joined_on(device: Any, items: Sequence[Any]) -> Any:
+    if len(items) == 1:
+        return jax.device_put(items[0], device)
+
+    # A compiled call takes the host's arrays far faster than `device_put`, which is slow even for those in place.
+    def fetched(x: Any) -> Any:
+        return jax.device_put(x, device) if isinstance(x, jax.Array) and x.device != device else x
+
+    return _concatenator(device)(jax.tree.map(fetched, items))
+
+
+@cache
+def _concatenator(device: Any) -> Callable[[Sequence[Any]], Any]:
+    place = jax.sharding.make_single_device_sharding(device)
+    return jax.jit(lambda items: jax.tree.map(lambda *x: jnp.concatenate(x), *items), in_shardings=place)
 
 
 @jax.jit

@@ -40,12 +40,14 @@ def main() -> None:
     weights = functional.init(jax.random.key(0), config)
     matcher = Matcher(weights, head=idle_head, batch_size=parser.parse_args().batch)
     levels = np.random.default_rng(0).integers(0, 256, (128, 2, 480, 640), np.uint8)
-    floats, turns = levels / np.float32(255), 4
+    floats, turns = levels / np.float32(255), 8
 
-    def rate(run: Callable[[], Iterable[Any]]) -> float:
+    def rates(run: Callable[[], Iterable[Any]]) -> list[float]:
+        """By the clock, and by the main thread's own time, which leaves out what a CPU does in a device's place."""
         list(run())
-        started = time.perf_counter()
-        return sum(1 for _ in range(turns) for _ in run()) / (time.perf_counter() - started)
+        started = [(clock, clock()) for clock in (time.perf_counter, time.thread_time)]
+        count = sum(1 for _ in range(turns) for _ in run())
+        return [count / (clock() - start) for clock, start in started]
 
     runs: dict[str, Callable[[], Iterable[Any]]] = {
         "Hashing alone": lambda: ((fingerprint(a), fingerprint(b)) for a, b in floats),
@@ -57,7 +59,8 @@ def main() -> None:
         ),
         "Matcher.match_many, from bytes": lambda: matcher.match_many((a, b) for a, b in levels),
     }
-    print(format_table(["640x480", "pairs a second"], [[name, rate(run)] for name, run in runs.items()], decimals=0))
+    rows = [[name, *rates(run)] for name, run in runs.items()]
+    print(format_table(["640x480", "pairs a second", "in a second of the main thread"], rows, decimals=0))
 
 
 if __name__ == "__main__":
