@@ -58,12 +58,12 @@ def start(*words, program=("-m", "eloftr_jax"), **options):
     )
 
 
-def finish(process):
+def finish(process, status=0):
     try:
         printed = process.communicate(timeout=600)[0]
     finally:
         process.kill()
-    assert process.returncode == 0, printed
+    assert process.returncode == status, printed
     return printed
 
 

@@ -111,14 +111,28 @@ def test_sigterm_saves_and_sigkill_in_mid_save_loses_nothing(tmp_path, unbroken)
     assert [json.loads(x)["step"] for x in (tmp_path / "metrics.jsonl").read_text().splitlines()] == [*range(1, 65)]
 
 
+SLOW_HOST = """
+import sys, time, jax
+from eloftr_jax.cli.main import as_process
+from eloftr_jax.training import loop
+real = loop.train
+def slow(*args, **options):
+    result = real(*args, **options)
+    time.sleep(6 * jax.process_index())
+    return result
+loop.train = slow
+sys.exit(as_process())
+"""
+
+
 @pytest.mark.slow
-def test_two_hosts_train_as_two_devices_do_and_stop_together(tmp_path, unbroken):
-    first, second = start_hosts(*command(tmp_path), env=ONE_DEVICE)
+def test_two_hosts_train_as_two_devices_do_and_stop_together_even_if_one_is_slow(tmp_path, unbroken):
+    first, second = start_hosts(*command(tmp_path, "--stopped-status", 75), env=ONE_DEVICE, program=("-c", SLOW_HOST))
     try:
         wait_for(first, lambda: saved_step(tmp_path) >= 8)
         second.send_signal(signal.SIGTERM)
-        printed = finish(first)
-        finish(second)
+        printed = finish(first, status=75)
+        finish(second, status=75)
     finally:
         first.kill(), second.kill()
     assert "Saved step" in printed
@@ -207,31 +221,6 @@ def test_fine_tuning_fused_weights_on_real_depth_lowers_the_loss(tmp_path, cli, 
 def test_every_recipe_parses_and_says_how_to_run_it(path):
     assert read_settings(TrainConfig, path) != TrainConfig()
     assert path.relative_to(ROOT).as_posix() in path.read_text()
-
-
-SLOW_HOST = """
-import sys, time, jax
-from eloftr_jax.cli.main import as_process
-from eloftr_jax.training import loop
-real = loop.train
-def slow(*args, **options):
-    result = real(*args, **options)
-    time.sleep(6 * jax.process_index())
-    return result
-loop.train = slow
-sys.exit(as_process())
-"""
-
-
-@pytest.mark.slow
-def test_all_hosts_give_the_stopped_status_even_if_one_is_slow(tmp_path):
-    first, second = start_hosts(*command(tmp_path, "--stopped-status", 75), env=ONE_DEVICE, program=("-c", SLOW_HOST))
-    try:
-        wait_for(first, lambda: saved_step(tmp_path) >= 8)
-        first.send_signal(signal.SIGTERM)
-        assert [process.wait(timeout=120) for process in (first, second)] == [75, 75]
-    finally:
-        first.kill(), second.kill()
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "weights.safetensors", "metrics.jsonl"])
