@@ -69,9 +69,14 @@ def _direct_lookups() -> Iterator[None]:
     def consumers(_: Any, x: Any) -> list[Any]:
         return [] if x is None else [node for node in x.consumers() if node.graph is not None]
 
+    def is_used(_: Any, producer: Any, output_name: str) -> bool:
+        return any(consumers(None, x) for x in producer.outputs if x.name == output_name)
+
     with (
         mock.patch.object(output_binding, "_value_is_graph_connected", connected),
         mock.patch.multiple(ir_optimizations, _producer_node=producer, _consumer_nodes=consumers),
+        # It would list every value's type again after each cast that it drops.
+        mock.patch.multiple(ir_optimizations, _has_named_consumer=is_used, _collect_value_dtypes=lambda *_: {}),
         mock.patch.object(conv_transpose_bias_folding, "_producer_node", producer),
     ):
         yield
