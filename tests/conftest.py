@@ -25,8 +25,6 @@ os.environ |= {
     "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     "XLA_FLAGS": " ".join(_FLAGS),
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
-    # The compiler allocates without pause, and is quicker on large pages that stay.
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.tcache_count=2000:glibc.malloc.top_pad=67108864",
     "XDG_CACHE_HOME": os.environ["ELOFTR_TEST_HOME"],
     # The workers fill the cores, so a spare thread would only spin.
     "OPENBLAS_NUM_THREADS": "1",

@@ -223,7 +223,7 @@ def test_unrelated_real_facades_give_nothing(matcher):
         cv2.resize(cv2.imread(path, 0), SIZE, interpolation=cv2.INTER_AREA)
         for path in sorted(DATA.glob("photos/urban100/*.jpg"))[72:]
     ]
-    counts = [len(found) for found in matcher.match_many(list(zip(photos[::2], photos[1::2], strict=False)))]
+    counts = [len(matcher.match(*pair)) for pair in zip(photos[::2], photos[1::2], strict=False)]
     assert len(counts) > 10
     assert np.count_nonzero(counts) <= 1
 

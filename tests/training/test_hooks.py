@@ -101,19 +101,13 @@ def test_any_kind_of_data_resumes_where_it_stopped(tmp_path, form):
 
 
 @pytest.mark.slow
-def test_poses_alone_train_with_the_epipolar_loss_and_are_refused_without(tmp_path, views):
+def test_poses_alone_are_refused_without_the_epipolar_loss(tmp_path, views):
     K, T = np.diag([0.25, 0.25, 1]) @ scenery.K, scenery.relative(views, 0, 1)
     pairs = [Pair.from_pose(views[0].image[::4, ::4], views[1].image[::4, ::4], K, K, T)] * 2
     settings = [*SMALL, "model.layers=0", "steps=4", "loss.pixel_weight=0", "loss.subpixel_weight=0"]
     with pytest.raises(InputError, match="none of the first 8 pairs has a true match"):
         train(SMOKE, tmp_path / "a", data=pairs, overrides=settings)
     assert not (tmp_path / "a/weights.safetensors").exists()
-    _, metrics = train(
-        SMOKE, tmp_path / "b", data=pairs, validation=pairs, overrides=[*settings, "loss.epipolar_weight=1"]
-    )
-    assert metrics["loss"] == metrics["epipolar"] > 0 < metrics["gradient_norm"]
-    record = json.loads((tmp_path / "b/checkpoints/best/4/record/metadata").read_text())
-    assert (record["scored_by"], record["score"]) == ("auc@10", metrics["validation/auc@10"])
 
 
 @pytest.mark.slow
@@ -135,3 +129,8 @@ def test_the_example_that_fine_tunes_from_poses_reports_a_change(tmp_path, views
     ]
     printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert all(float(x) > 80 for x in re.search(r"auc@20 on the views left out: (.+) -> (.+)", printed).groups())
+    rows = {row["step"]: row for row in map(json.loads, (tmp_path / "run/metrics.jsonl").read_text().splitlines())}
+    assert rows[2]["loss"] == rows[2]["epipolar"] > 0 < rows[2]["gradient_norm"]
+    (best,) = (tmp_path / "run/checkpoints/best").iterdir()
+    record = json.loads((best / "record/metadata").read_text())
+    assert (record["scored_by"], record["score"]) == ("auc@10", rows[int(best.name)]["validation/auc@10"])
