@@ -1,11 +1,13 @@
 """The error that means "fix your input", as opposed to a bug."""
 
+from collections.abc import Mapping
+
 
 class InputError(ValueError):
     """A file, array or setting cannot be used. The message names it and the cause."""
 
 
-def require(section: str, rules: dict[str, bool]) -> None:
+def require(section: str, rules: Mapping[str, object]) -> None:
     """For `__post_init__`: each key says what its value checks."""
     for rule, holds in rules.items():
         if not holds:

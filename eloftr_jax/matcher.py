@@ -5,33 +5,39 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.heads.seam import Head
-from eloftr_jax.inference.devices import aligned
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import BUDGET, FeatureCache
 from eloftr_jax.inference.fitting import Fitted, fit
-from eloftr_jax.inference.sky import on_sky
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.images import ImageLike, Reading, snapshot
 from eloftr_jax.io.prefetch import map_ahead
+from eloftr_jax.loading import load_weights, with_stages
 from eloftr_jax.matches import MAX_SIZE, Matches
 from eloftr_jax.model.config import PRECISIONS, Precision, Variant
-from eloftr_jax.model.functional import Weights
-from eloftr_jax.search.frames import unframed
-from eloftr_jax.search.search import searched
-from eloftr_jax.search.tiles import match_tiles
+from eloftr_jax.model.head import Head
+from eloftr_jax.model.weights import Weights
+from eloftr_jax.projects.bundled.pipeline import Searching
+from eloftr_jax.runtime.devices import on_boundary
 from eloftr_jax.weights.fusion import fuse
-from eloftr_jax.weights.load import load_weights, without_stage
 
+F = TypeVar("F", bound=Callable[..., None])
 # One number for both images, or one for each.
 Choice = int | tuple[int | None, int | None] | None
-Loaded = tuple[Fitted, Fitted] | InputError
+
+
+def _noting_options(init: F) -> F:
+    @wraps(init)
+    def noting(self: "Matcher", *args: Any, **options: Any) -> None:
+        self.options = {name: x for name, x in options.items() if x is not None and name not in ("weights", "preset")}
+        init(self, *args, **options)
+
+    return cast(F, noting)
 
 
 class Matcher:
@@ -44,7 +50,7 @@ class Matcher:
         max_size: longer images are shrunk to this for the network. Points come back in the input's pixels.
         max_matches: keep only this many, the most confident.
         precision: of the features. "auto" is "tensorfloat32" on a GPU and "float32" elsewhere; "bfloat16" is fastest.
-        preset: settings that a checkpoint needs but does not hold: "matchanything".
+        preset: settings that a checkpoint needs but does not hold, such as "matchanything".
         npe: rescale positions as if the long side were this many pixels. 0 turns that off; None asks the weights.
         align: check and sharpen the network's matches against the pixels. None asks the weights.
         polish: False leaves out that stage, if the weights have it. Search then saves its last passes.
@@ -58,8 +64,14 @@ class Matcher:
         cache_bytes: the memory in which `match_many` keeps images' features for later pairs.
         head: turns descriptors into matches. None is the weights' own.
         devices: those to run on. None is all of this host's, or the one that `jax.default_device` names.
+
+    It can be pickled, and starts no device before its first match.
     """
 
+    # The keywords that it was given. An evaluation's protocol decides the others.
+    options: dict[str, Any]
+
+    @_noting_options
     def __init__(
         self,
         weights: PathLike | Weights | None = None,
@@ -95,38 +107,51 @@ class Matcher:
         }
         require("", rules)
         weights = fuse(weights) if isinstance(weights, Weights) else load_weights(weights, preset=preset)
-        weights = weights if polish else without_stage(weights, "polish")
+        # As they were before any option, and on a boundary at which a CPU uses them without a copy.
+        self.source = Weights(weights.config, jax.tree.map(on_boundary, weights.variables))
+        weights = with_stages(self.source, align, polish=polish)
         variant = weights.config.effective(variant)
-        changes: dict[str, Any] = {} if npe is None else {"position_size": npe or None}
-        changes |= {} if align is None else {"align": align}
-        config = dataclasses.replace(weights.config, **changes)
+        config = weights.config if npe is None else dataclasses.replace(weights.config, position_size=npe or None)
         self.threshold = config.default_threshold(variant) if threshold is None else float(threshold)
         if in_config := variant == "full" and not config.mutual:
             config = config.with_threshold(variant, self.threshold)
-        self.weights = Weights(config, jax.tree.map(aligned, weights.variables))
+        self.weights = Weights(config, weights.variables)
         self.variant, self.precision, self.max_size, self.max_matches = variant, precision, int(max_size), max_matches
         self.search, self.tiles, self._cache_bytes = config.search if search is None else search, tiles, cache_bytes
         bands, pages = (x if isinstance(x, Sequence) else (x, x) for x in (band, page))
-        self.readings = Reading(exif, bands[0], pages[0]), Reading(exif, bands[-1], pages[-1])
+        self.readings = tuple(Reading(exif, bands[i], pages[i], config.channels) for i in (0, -1))
         # A head that is named takes its own default.
-        least = None if in_config or (head and threshold is None) else self.threshold
-        self.engine = Engine(self.weights, variant, least, precision, batch_size, devices, head)
+        least = None if in_config or ((head or config.head) and threshold is None) else self.threshold
+        self._engine_settings = variant, least, precision, batch_size, devices, head
         self.skip_sky = bool(skip_sky)
-        # How many matches it has dropped so far, and of how many.
-        self.on_sky = np.zeros(2, int)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A device cannot be pickled, but its platform and number can."""
+        places = [(device.platform, device.id) for device in self.options.get("devices", ())]
+        return _unpickled, (type(self), self.source, self.options | {"devices": None}, places)
+
+    @cached_property
+    def pipeline(self) -> Searching:
+        engine = Engine(self.weights, *self._engine_settings)
+        return Searching(engine, self.tiles, self.max_matches, self.search, self.skip_sky)
+
+    @property
+    def engine(self) -> Engine:
+        return self.pipeline.engine
 
     @property
     def settings(self) -> list[Any]:
         """All that the matches depend on, besides the engine and the images."""
-        return [self.max_size, self.max_matches, self.search, self.tiles, self.skip_sky, self.readings]
+        return [self.max_size, self.pipeline.settings, self.readings]
 
     def match(
         self, image0: ImageLike, image1: ImageLike, mask0: ImageLike | None = None, mask1: ImageLike | None = None
     ) -> Matches:
         """Images are paths, PIL images or arrays (RGB if coloured). Masks have their size; nonzero means use."""
         fitted = self._fit((image0, image1, mask0, mask1))
-        job: Job[Loaded] = Job((fitted[0].pixels, fitted[1].pixels), fitted)
-        return self._finish(*fitted, next(self._found([job], self._cache_bytes if self.search else 0))[1])
+        job: Job[Any] = Job((fitted[0].pixels, fitted[1].pixels), (None, fitted))
+        cache = FeatureCache(self._cache_bytes if self.search else 0)
+        return self.pipeline.finish(*fitted, next(self.pipeline.found([job], cache))[1])
 
     def match_many(
         self,
@@ -151,48 +176,34 @@ class Matcher:
             # By the time that a pair is read, a video loop may have reused its buffer or closed its file.
             return [snapshot(image) for image in pair], tuple(returns)
 
-        def load(item: tuple[Sequence[ImageLike], Any]) -> Job[Loaded]:
+        def load(item: tuple[Sequence[ImageLike], Any]) -> Job[Any]:
             try:
                 fitted = self._fit(item[0])
             except InputError as error:
-                return Job(None, error)
-            return Job((fitted[0].pixels, fitted[1].pixels), fitted, returns=item[1])
+                return Job(None, (error, None))
+            return Job((fitted[0].pixels, fitted[1].pixels), (None, fitted), returns=item[1])
 
         jobs = map_ahead(load, map(announce, pairs), ahead=self.engine.capacity + 1)
-        for index, (loaded, found) in enumerate(self._found(jobs, self._cache_bytes)):
-            if not isinstance(loaded, InputError):
-                found = self._finish(*loaded, found)
+        for index, ((error, fitted), found) in enumerate(self.pipeline.found(jobs, FeatureCache(self._cache_bytes))):
+            if fitted:
+                found = self.pipeline.finish(*fitted, found)
             elif on_error is None:
-                raise loaded
+                raise error
             else:
-                on_error(index, loaded)
+                on_error(index, error)
             yield found
 
     def _fit(self, pair: Sequence[ImageLike]) -> tuple[Fitted, Fitted]:
         images, masks = pair[:2], (*pair[2:], None, None)
         fitted0, fitted1 = (fit(images[i], masks[i], i, self.max_size, self.readings[i]) for i in (0, 1))
-        return unframed(fitted0, fitted1) if self.search else (fitted0, fitted1)
+        return self.pipeline.prepared(fitted0, fitted1)
 
-    def _found(self, jobs: Iterable[Job[Loaded]], cache_bytes: int) -> Iterator[tuple[Loaded, Matches]]:
-        """In the fitted pixels."""
-        first = self.engine.match(jobs, cache := FeatureCache(cache_bytes))
-        started = ((x, (None if isinstance(x, InputError) else x, found)) for x, found in first)
-        return searched(self.engine, started, cache) if self.search else first
 
-    def _finish(self, fitted0: Fitted, fitted1: Fitted, found: Matches) -> Matches:
-        found = found.moved(fitted0.to_input, fitted1.to_input)
-        pixel0, pixel1 = (float(max(*np.diag(fitted.to_input))) for fitted in (fitted0, fitted1))
-        if self.tiles and len(found) and max(pixel0, pixel1) > 1.05:
-            found = match_tiles(self.engine, fitted0.detail()[0], fitted1.detail()[0], found, max(pixel0, pixel1))
-            pixel0 = pixel1 = 1.0
-        if fitted0.mask is not None or fitted1.mask is not None:
-            found = found[fitted0.allows(found.keypoints0) & fitted1.allows(found.keypoints1)]
-        if self.skip_sky:
-            shrunk = found.moved(np.linalg.inv(fitted0.to_input), np.linalg.inv(fitted1.to_input))
-            dropped = on_sky(shrunk, fitted0.pixels, fitted1.pixels)
-            found, self.on_sky = found[~dropped], self.on_sky + np.array([dropped.sum(), len(found)])
-        found = found if self.max_matches is None else found.best(self.max_matches)
-        return dataclasses.replace(found, pixel=(pixel0, pixel1))
+def _unpickled(
+    kind: type[Matcher], weights: Weights, options: dict[str, Any], places: list[tuple[str, int]]
+) -> Matcher:
+    devices = [x for platform, number in places for x in jax.local_devices(backend=platform) if x.id == number]
+    return kind(weights, **options | {"devices": devices or None})
 
 
 def _identity(image: ImageLike) -> Hashable:

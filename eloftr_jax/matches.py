@@ -2,10 +2,11 @@
 
 import io
 import json
+import math
 import re
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,16 +39,24 @@ class Matches:
     reason: str = ""
     # How many of each image's pixels one of the network's spans, if that is known.
     pixel: tuple[float, float] | None = None
+    # The head's further arrays, (n, ...), as it gave them: they are not rescaled with the points.
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"keypoints0": self.keypoints0, "keypoints1": self.keypoints1, "confidence": self.confidence}
+        return {
+            "keypoints0": self.keypoints0,
+            "keypoints1": self.keypoints1,
+            "confidence": self.confidence,
+        } | self.extras
 
     def __len__(self) -> int:
         return len(self.confidence)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Matches":
-        return Matches(self.keypoints0[rows], self.keypoints1[rows], self.confidence[rows], self.reason, self.pixel)
+        return replace(
+            _of_arrays({name: x[rows] for name, x in self.arrays.items()}), reason=self.reason, pixel=self.pixel
+        )
 
     def best(self, count: int | None) -> "Matches":
         """The `count` most confident, in their present order."""
@@ -73,12 +82,20 @@ class Matches:
         return np.where((valid & finite)[:, None], landed, np.nan).astype(np.float32), valid & finite
 
     def swapped(self) -> "Matches":
-        return Matches(self.keypoints1, self.keypoints0, self.confidence, self.reason, self.pixel and self.pixel[::-1])
+        """With the images in each other's places."""
+        return replace(
+            self, keypoints0=self.keypoints1, keypoints1=self.keypoints0, pixel=self.pixel and self.pixel[::-1]
+        )
 
     def moved(self, H0: Matrix3, H1: Matrix3) -> "Matches":
         """With each image's points taken through a homography."""
         points0, points1 = transform(H0, self.keypoints0), transform(H1, self.keypoints1)
-        return Matches(points0.astype(np.float32), points1.astype(np.float32), self.confidence, self.reason)
+        return replace(self, keypoints0=points0.astype(np.float32), keypoints1=points1.astype(np.float32), pixel=None)
+
+
+def _of_arrays(arrays: dict[str, np.ndarray]) -> Matches:
+    points0, points1, confidence = map(arrays.pop, ("keypoints0", "keypoints1", "confidence"))
+    return Matches(points0, points1, confidence, extras=arrays)
 
 
 def no_matches(reason: str = "") -> Matches:
@@ -86,9 +103,8 @@ def no_matches(reason: str = "") -> Matches:
 
 
 def joined(parts: Sequence[Matches]) -> Matches:
-    columns = zip(*(part.arrays.values() for part in (no_matches(), *parts)), strict=True)
-    points0, points1, confidence = map(np.concatenate, columns)
-    return Matches(points0, points1, confidence)
+    arrays = [part.arrays for part in parts if len(part)] or [no_matches().arrays]
+    return _of_arrays({name: np.concatenate([part[name] for part in arrays]) for name in arrays[0]})
 
 
 def agreement(a: Matches, b: Matches, tolerance: float = 0.01) -> float:
@@ -105,9 +121,10 @@ def agreement(a: Matches, b: Matches, tolerance: float = 0.01) -> float:
 def without_padding(padded: Any, index: int) -> Matches:
     """Pair `index` of the model's `PaddedMatches`."""
     rows = np.flatnonzero(np.asarray(padded.valid)[index])
-    arrays = padded.keypoints0, padded.keypoints1, padded.confidence
-    points0, points1, confidence = (np.asarray(x)[index].take(rows, axis=0) for x in arrays)
-    return Matches(points0, points1, confidence)
+    arrays = {name: getattr(padded, name) for name in ("keypoints0", "keypoints1", "confidence")} | padded.extras
+    # NumPy's files have no bfloat16, which it takes for raw bytes.
+    found = {name: np.asarray(x)[index].take(rows, axis=0) for name, x in arrays.items()}
+    return _of_arrays({name: x.astype(np.float32) if x.dtype.kind == "V" else x for name, x in found.items()})
 
 
 def format_of(path: PathLike) -> str:
@@ -119,7 +136,8 @@ def format_of(path: PathLike) -> str:
 
 def save_matches(matches: Matches, path: PathLike, inliers: Bool[np.ndarray, " n"] | None = None) -> None:
     arrays: dict[str, Any] = matches.arrays | ({} if inliers is None else {"inliers": inliers})
-    _save(arrays, "x0,y0,x1,y1,confidence" + ("" if inliers is None else ",inlier"), path)
+    more = ["_".join([name, *map(str, i)]) for name, x in matches.extras.items() for i in np.ndindex(x.shape[1:])]
+    _save(arrays, ",".join(["x0,y0,x1,y1,confidence", *more, *["inlier"] * (inliers is not None)]), path)
 
 
 def save_transferred(points0: Points, points1: Points, valid: Bool[np.ndarray, " n"], path: PathLike) -> None:
@@ -133,20 +151,22 @@ def _save(arrays: dict[str, Any], header: str, path: PathLike) -> None:
         with zipfile.ZipFile(file, "a") as archive:  # The version is kept out of the way of the keys.
             archive.comment = _NPZ_COMMENT + str(VERSION).encode()
     elif kind == "csv":
-        np.savetxt(file, np.column_stack(list(arrays.values())), "%.9g", ",", header=header, comments="")
+        columns = [x.reshape(len(x), math.prod(x.shape[1:])) for x in arrays.values()]
+        np.savetxt(file, np.column_stack(columns), "%.9g", ",", header=header, comments="")
     else:
         lists = {name: np.ma.masked_invalid(x).tolist() for name, x in arrays.items()}  # JSON has no NaN.
         file.write(json.dumps({"version": VERSION} | lists).encode())
     write_bytes(path, file.getvalue())
 
 
-def load_matches(path: PathLike) -> Matches:
+def load_matches(path: PathLike, inliers_only: bool = False) -> Matches:
     """Reads what `save_matches` wrote as .npz."""
     file = io.BytesIO(read_bytes(path))
     try:
         with np.load(file, allow_pickle=False) as arrays:
             version = int(arrays.zip.comment.removeprefix(_NPZ_COMMENT) or 1)
-            matches = Matches(arrays["keypoints0"], arrays["keypoints1"], arrays["confidence"])
+            matches = _of_arrays({name: arrays[name] for name in arrays.files if name != "inliers"})
+            matches = matches[arrays["inliers"]] if inliers_only and "inliers" in arrays else matches
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: not a whole .npz of matches ({error})") from None
     check_version(version, VERSION, path)
@@ -159,7 +179,7 @@ def with_padding(found: Sequence[Matches], slots: int | None = None) -> "PaddedM
 
     counts = np.array([len(matches) for matches in found])
     slots = slots or max(256, 2 ** int(counts.max() - 1).bit_length())
-    columns = zip(*(matches.arrays.values() for matches in found), strict=True)
+    columns = zip(*((x.keypoints0, x.keypoints1, x.confidence) for x in found), strict=True)
     arrays: list[Any] = [
         np.stack([np.pad(x, [(0, slots - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in column]).astype(np.float32)
         for column in columns
@@ -173,5 +193,5 @@ def is_match_file(path: Path) -> bool:
     if data.startswith(b"PK"):
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             return archive.comment.startswith(_NPZ_COMMENT)
-    header = rb"x0,y0,x1,y1,(confidence(,inlier)?|valid)\n"
+    header = rb"x0,y0,x1,y1,(confidence(,\w+)*|valid)\n"
     return bool(re.match(rb'%s|\{"version": \d+, "(key)?points0"' % header, data))

@@ -19,7 +19,7 @@ from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matcher import Matcher
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eval.speed.timing import turn_about
 
 CONFIGS = Path(__file__).parents[1] / "configs"

@@ -6,7 +6,7 @@ from efficientloftr_inference.loftr.loftr import reparameter
 
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.reference import to_reference
 
 

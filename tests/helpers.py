@@ -12,8 +12,8 @@ import skimage.data
 from hypothesis import strategies as st
 
 from eloftr_jax import ModelConfig
+from eloftr_jax.data.truth import warp
 from eloftr_jax.ops.windows import cut_windows
-from eloftr_jax.training.supervision import warp
 
 _warp = jax.jit(warp)
 

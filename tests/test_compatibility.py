@@ -3,8 +3,10 @@
 import importlib
 import inspect
 import json
+import sys
 import zipfile
 
+import flax.linen as nn
 import numpy as np
 import pycolmap
 import pytest
@@ -16,11 +18,12 @@ from eloftr_jax.data.store import Store
 from eloftr_jax.evaluation.protocol import PaperRow
 from eloftr_jax.evaluation.report import results_table
 from eloftr_jax.io.images import decode_grey
+from eloftr_jax.io.ledger import Ledger
 from eloftr_jax.io.outputs import json_with
 from eloftr_jax.matches import load_matches
 from eloftr_jax.sfm.maps import colmap_map
 from eloftr_jax.weights.layout import flatten
-from tests.helpers import ROOT
+from tests.helpers import ROOT, photo
 
 NAMES = {
     "": "InputError Matcher Matches ModelConfig Weights load_weights save_weights",
@@ -106,3 +109,33 @@ def test_half_weights_and_a_benchmark_report_open(old):
     for name in full:
         np.testing.assert_allclose(half[name], full[name], rtol=1e-3, atol=1e-6)
     assert json_with("stages", "versions")(old / "benchmark.json")
+
+
+class Scaled(functional.AggregatedAttention):
+    def update(self, x, *rest):
+        return x + self.param("share", nn.initializers.ones, ()) * (super().update(x, *rest) - x)
+
+
+def test_weights_that_name_a_class_a_comparison_and_a_record_open(old, monkeypatch):
+    monkeypatch.setitem(sys.modules, "stored_parts", sys.modules[__name__])
+    weights = load_weights(old / "own_class.safetensors")
+    assert (weights.config.attention, flatten(weights)["params/transformer/self0/share"]) == ("stored_parts:Scaled", 1)
+    comparison = json.loads((old / "comparison.json").read_text())
+    assert "b - a" in results_table(comparison, PaperRow())
+    assert len(eloftr_jax.table(comparison, "csv").splitlines()) == 3
+    Ledger(old / "job", "reconstruct", ["a" * 64]).check([old / "job/report.json"], [], False, bool)
+    with pytest.raises(eloftr_jax.InputError, match="did not write"):
+        Ledger(old / "job", "reconstruct", ["c" * 64]).check([old / "job/report.json"], [], False, bool)
+
+
+@pytest.mark.slow
+def test_a_stopped_run_resumes_from_its_own_config_with_its_log_and_another_batch(old):
+    pairs, before = (
+        [eloftr_jax.Pair.from_homography(*[photo((64, 64))] * 2, np.eye(3))] * 10,
+        (old / "stopped/metrics.jsonl").read_text(),
+    )
+    eloftr_jax.train(old / "stopped/config.yaml", old / "stopped", overrides=["batch_size=4"], data=pairs)
+    after = (old / "stopped/metrics.jsonl").read_text()
+    assert after.startswith(before)
+    # It had taken 14 of its 40 pairs.
+    assert [json.loads(line)["step"] for line in after.splitlines()] == [*range(1, 15)]

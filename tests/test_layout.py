@@ -13,26 +13,32 @@ ORDER = [
     "errors",
     "ops",
     "model",
-    "heads",
     "geometry",
     "io",
     "matches",
     "verification",
     "weights",
     "data",
+    "runtime",
     "inference",
-    "search",
-    "matcher",
     "evaluation",
     "training",
+    "export",
+    "toolkit",
+    "projects",
+    "loading",
+    "matcher",
+    "learning",
+    "scoring",
     "functional",
+    "integrations",
     "benchmark",
     "sfm",
-    "export",
     "cli",
     "__init__",
     "__main__",
 ]
+CORE = "model", "inference", "training", "evaluation", "weights", "data", "export", "runtime"
 
 
 def imports(path):
@@ -45,13 +51,29 @@ def test_imports_point_one_way():
         assert [name for name in imports(path) if ORDER.index(name) > ORDER.index(part)] == [], path
 
 
-def test_the_model_knows_nothing_of_our_stages():
+def test_the_model_imports_only_operations():
     for path in PACKAGE.glob("model/*.py"):
         assert set(imports(path)) <= {"errors", "ops", "model"}, path
-        assert not re.search(r"align|consensus|polish|\bsky|search|bundled", path.read_text(), re.IGNORECASE), path
 
 
-@pytest.mark.parametrize("module", ["matcher", "functional", "benchmark.machine", "evaluation.run", "training.loop"])
+@pytest.mark.parametrize("part", CORE)
+def test_the_core_names_no_project_and_none_of_their_stages(part):
+    for path in (path for path in (PACKAGE / part).rglob("*") if path.suffix in (".py", ".yaml")):
+        found = re.search(
+            r"\b(projects|align|consensus|polish|sky|search\b|bundled|building|landmark)", path.read_text(), re.I
+        )
+        assert not found, (path, found)
+
+
+def test_projects_use_public_names_alone_and_not_each_other():
+    for path in PACKAGE.glob("projects/*/**/*.py"):
+        assert set(imports(path)) <= {"toolkit", "errors", "geometry", "verification", "projects"}, path
+        assert set(re.findall(r"eloftr_jax\.projects\.(\w+)", path.read_text())) <= {path.relative_to(PACKAGE).parts[1]}
+        assert "import eloftr_jax" not in path.read_text()
+    assert [path.parent for path in PACKAGE.rglob("functional.py")] == [PACKAGE]
+
+
+@pytest.mark.parametrize("module", ["matcher", "functional", "benchmark.machine", "scoring", "learning"])
 def test_a_module_imports_only_what_it_uses(module):
     code = f"import sys, eloftr_jax.{module}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT).stdout

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from eloftr_jax.data.pair import Pair
+from eloftr_jax.data.truth import warp
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matcher import Matcher
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.sets import open_data
-from eloftr_jax.training.supervision import warp
 
 _CUTS = (0.03, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 _warp = jax.jit(warp)

@@ -21,13 +21,13 @@ from jax.experimental import topologies
 
 from eloftr_jax.benchmark.stages import program_bytes
 from eloftr_jax.data.pair import Pair, View
-from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.heads.functional import match
+from eloftr_jax.model.calls import match
 from eloftr_jax.model.config import Precision
 from eloftr_jax.ops.target import compiling_for
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.config import ModelConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule
-from eloftr_jax.training.step import AXIS, new_state, train_step
+from eloftr_jax.training.step import AXIS, new_state, step_of
 from eloftr_jax.weights.layout import zero_weights
 from eloftr_jax.weights.resident import resident_types
 
@@ -89,13 +89,13 @@ def traced_step(mesh: jax.sharding.Mesh, config: TrainConfig, pairs: int) -> Any
     state = jax.eval_shape(partial(new_state, optimizer=optimizer), zero_weights(config.model))
 
     def field(dtype: type, *shape: int) -> Any:
-        return jax.ShapeDtypeStruct((config.accumulate, mesh.size * pairs, *shape), dtype)
+        return jax.ShapeDtypeStruct((config.accumulate * mesh.size * pairs, *shape), dtype)
 
     width, height = config.data.size
     view = View(
         field(np.uint8, height, width), field(np.float32, height, width), field(np.float32, 3, 3), field(np.int32, 2)
     )
-    step, specs = partial(train_step, config=config, optimizer=optimizer), (jax.P(), jax.P(None, AXIS))
+    step, specs = step_of(config, optimizer), (jax.P(), jax.P(AXIS))
     mapped = jax.shard_map(step, mesh=mesh, in_specs=specs, out_specs=jax.P(), check_vma=False)
     placed = tuple(jax.NamedSharding(mesh, spec) for spec in specs)
     batch = Pair(view, view, field(np.float32, 4, 4), field(np.int32))

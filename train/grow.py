@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from eloftr_jax.errors import require
-from eloftr_jax.heads.functional import init
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.loading import load_weights
+from eloftr_jax.model.calls import init
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.layout import flatten, unflatten
-from eloftr_jax.weights.load import load_weights
 from eloftr_jax.weights.native import save_weights
 
 # New attention layers start all but silent. At zero, nothing inside them would get a gradient.

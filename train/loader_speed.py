@@ -13,7 +13,7 @@ import cv2
 from eloftr_jax.data.loader import host_batches, pair_stream
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.sets import open_data
 
 
@@ -30,7 +30,7 @@ def main() -> None:
         stream = pair_stream(open_data(config, Path(workdir))[0], config.data.pairs_per_scene, config.seed)
         for threads in args.threads or [config.data.threads]:
             started, used = time.perf_counter(), time.process_time()
-            batches = host_batches(stream, config.batch_size, range(args.batches), 0, 1, threads)
+            batches = host_batches(stream, config.batch_size, range(args.batches * config.batch_size), 0, 1, threads)
             pairs = sum(len(batch.seed) for batch in batches)
             rows.append([threads, pairs / (time.perf_counter() - started), (time.process_time() - used) / pairs])
     print(format_table(["threads", "pairs a second", "core-seconds a pair"], rows, decimals=3))

@@ -9,7 +9,7 @@ import sys
 from eloftr_jax.io.files import write_text
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from train import compilers
 
 CHIPS = 4

@@ -3,20 +3,21 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from pydoc_data.topics import topics
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 from matplotlib import get_data_path
 from PIL import Image, ImageDraw, ImageFont
 
-from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.data.synthetic.draws import Photo
 from eloftr_jax.io.images import list_images, load_colour, load_image, resize, to_bytes
+from eloftr_jax.ops.geometry import translation
+from eloftr_jax.projects.bundled.training import SyntheticConfig
 
-_SIZES = (640, 480), (640, 480), (416, 320)
+_SIZES = (640, 480), (416, 320)
 _HARD = {"rotation": 90, "tilt": 70, "zoom": 5, "hard": 0.6}
 _FONTS = "DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "STIXGeneral"
 
@@ -25,6 +26,7 @@ class Drawn(NamedTuple):
     kind: str  # starts with "unrelated" if it is
     images: tuple[Photo, Photo]
     truth: Pair | None = None
+    mask0: np.ndarray | None = None
 
 
 def draw(number: int, data: Path) -> Drawn:
@@ -46,7 +48,7 @@ def draw(number: int, data: Path) -> Drawn:
     def photo() -> Photo:
         return load_colour(pick(files("photos/*/", "more_photos/*/")))
 
-    def made(kind: str, source: Callable[[], Photo], **settings: float) -> Drawn:
+    def made(kind: str, source: Callable[[], Photo], **settings: Any) -> Drawn:
         pair = synthetic_pair(source(), source, SyntheticConfig(**_HARD | settings), size, rng)
         return Drawn(kind, (pair.view0.image, pair.view1.image), pair)
 
@@ -65,7 +67,7 @@ def draw(number: int, data: Path) -> Drawn:
         start = int(rng.integers(len(names) - 1))
         return Drawn("real views", (whole(folder / names[start]), whole(folder / names[start + 1])))
 
-    def invented(kind: str, **settings: float) -> Drawn:
+    def invented(kind: str, **settings: Any) -> Drawn:
         return Drawn(kind, (made("", photo, **settings).images[0], made("", photo, **settings).images[1]))
 
     def pages() -> Drawn:
@@ -78,6 +80,21 @@ def draw(number: int, data: Path) -> Drawn:
         rows, columns = np.indices(image.shape, np.float32)
         across, down = columns + float(x) * np.sin(rows / 50), rows + float(y) * np.sin(columns / 60)
         return Drawn("bent", (image, cv2.remap(image, across, down, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)))
+
+    def small_part(kind: str) -> Drawn:
+        pair = made("", photo, rotation=5, tilt=10, zoom=1.1, hard=0, appearance=0.3).truth
+        assert pair is not None
+        (image0, image1), (width, height) = (pair.view0.image, pair.view1.image), rng.integers(32, 100, 2)
+        x, y = rng.integers(40, np.subtract(size, (140, 140)))
+        image1 = made("", photo, hard=0).images[0] if kind.startswith("unrelated") else image1
+        (mask := np.zeros(image0.shape, bool))[y : y + height, x : x + width] = True
+        if kind.endswith("masks"):
+            return Drawn(kind, (image0, image1), None if kind.startswith("unrelated") else pair, mask)
+        template = image0[y : y + height + 24, x : x + width + 24]
+        scene = np.clip(image0 + rng.normal(0, rng.uniform(0, 8), image0.shape), 0, 255).astype(np.uint8)
+        if kind.startswith("unrelated"):
+            return Drawn(kind, (template, image1))
+        return Drawn(kind, (template, scene), Pair.from_homography(template, scene, translation(x, y)))
 
     def urban() -> Photo:
         return load_colour(pick(files("photos/urban100")))
@@ -98,6 +115,10 @@ def draw(number: int, data: Path) -> Drawn:
         lambda: sites("unrelated rooms", "scenes/indoor*/", "more_photos/rooms"),
         lambda: sites("unrelated sites", "scenes/aerial*/", "scenes/out*/", "scenes/street*/", "more_photos/street*/"),
         pages,
+        lambda: small_part("templates"),
+        lambda: small_part("masks"),
+        lambda: small_part("unrelated templates"),
+        lambda: small_part("unrelated masks"),
     ]
     return makers[number % len(makers)]()
 

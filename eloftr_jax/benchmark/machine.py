@@ -15,11 +15,11 @@ from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.evaluation.seeded import shifted_pair
-from eloftr_jax.heads.functional import match
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.matches import agreement, without_padding
+from eloftr_jax.model.calls import match
 from eloftr_jax.model.config import Precision, Variant
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops.cpu import route
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule
@@ -48,7 +48,7 @@ def agreement_with_cpu(
     weights: Weights, size: tuple[int, int], variant: Variant, precision: Precision
 ) -> dict[str, float] | None:
     """The share of matches that the CPU's plain float32 route gives too, by tolerance. None if JAX may not use it."""
-    images = [image[None] for image in shifted_pair(*size)]
+    images = [image[None] for image in shifted_pair(*size, channels=weights.config.channels)]
     try:
         cpu = jax.devices("cpu")[0]
     except RuntimeError:

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from eloftr_jax.evaluation.seeded import shifted_pair
-from eloftr_jax.heads.functional import default_head, match
-from eloftr_jax.heads.seam import paper_head
+from eloftr_jax.model.calls import encode, match
 from eloftr_jax.model.config import Mode, Precision, Variant
-from eloftr_jax.model.functional import Weights, encode
-from eloftr_jax.model.matching import match_cells, refine_matches
+from eloftr_jax.model.head import PaperHead
+from eloftr_jax.model.matching import refine_matches
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.precision import features_in
 
@@ -36,7 +36,9 @@ def time_stages(
     """Each stage as a program of its own, then all as one; and the mean number of matches."""
     config, timings = weights.config, []
     weights = jax.device_put(weights)
-    images = jax.device_put(tuple(np.stack([shifted_pair(*size, seed) for seed in range(batch)], axis=1)))
+    images = jax.device_put(
+        tuple(np.stack([shifted_pair(*size, seed, config.channels) for seed in range(batch)], axis=1))
+    )
 
     def measure(stage: str, function: Callable[..., Any], *inputs: Any) -> Any:
         started = time.perf_counter()
@@ -52,19 +54,19 @@ def time_stages(
         )
         return result
 
-    def network(method: str) -> Callable[..., Any]:
+    def network(method: str, **options: Any) -> Callable[..., Any]:
         model = EfficientLoFTR(config, Mode(precision=precision))
-        return lambda weights, pyramids: model.apply(weights.variables, *pyramids, method=method)
+        return lambda weights, pyramids: model.apply(weights.variables, *pyramids, **options, method=method)
 
     x = measure("Feature backbone", lambda w, pair: [encode(w, x, precision=precision) for x in pair], weights, images)
     x = measure("Coarse feature transformation", network("transform"), weights, x)
     x = measure("Fine feature fusion", network("fuse_fine"), weights, x)
-    if (head := default_head(config, variant)) is paper_head:
-        cells = measure("Coarse matching", lambda d0, d1: match_cells(config, d0, d1, variant, None), *x)
+    if not (config.head or config.usual_head()):
+        cells = measure("Coarse matching", partial(PaperHead(config, Mode()).match_cells, variant=variant), *x)
         timings[2:4] = timings[3], timings[2]  # The paper's order.
         measure("Two-stage refinement", partial(refine_matches, config), *x, cells)
     else:
-        measure("Matching, with our stages", partial(head, variant=variant, threshold=None), weights, *x)
+        measure("The head", network("match", variant=variant), weights, x)
     found = measure("All, as one program", partial(match, variant=variant, precision=precision), weights, *images)
     return timings, float(found.valid.sum() / batch)
 

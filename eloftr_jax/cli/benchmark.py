@@ -36,13 +36,13 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.benchmark import machine
     from eloftr_jax.benchmark.stages import peak_bytes, time_stages
     from eloftr_jax.evaluation.seeded import seeded_weights
-    from eloftr_jax.heads.config import ModelConfig
     from eloftr_jax.io.files import write_text
     from eloftr_jax.io.outputs import check_outputs, json_with
     from eloftr_jax.io.printing import format_table
+    from eloftr_jax.loading import load_weights
     from eloftr_jax.ops.cpu import library, route
+    from eloftr_jax.projects.bundled.config import ModelConfig
     from eloftr_jax.weights.fusion import fuse
-    from eloftr_jax.weights.load import load_weights
 
     check_outputs([(args.json, json_with("stages", "versions"))], [args.weights], args.overwrite)
     if args.backend == "cpu":

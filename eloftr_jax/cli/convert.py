@@ -7,7 +7,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_align_option, add_import_option, add_overwrite_option, add_sky_option
+from eloftr_jax.cli.options import PRESETS, add_align_option, add_import_option, add_overwrite_option, add_sky_option
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.locations import locate
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--fuse", action="store_true", help="store the smaller inference form, without batch norm")
     parser.add_argument("--half", action="store_true", help="store float16, in half the size (our format only)")
-    parser.add_argument("--preset", choices=["matchanything"], help="settings to store with the weights")
+    parser.add_argument("--preset", choices=PRESETS, help="settings to store with the weights")
     parser.add_argument("--threshold", type=float, help="a default threshold to store")
     parser.add_argument("--opt-threshold", type=float, help="the same for the opt variant without alignment")
     parser.add_argument("--pixel-temperature", type=float, help="another temperature for refinement's first stage")
@@ -48,9 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from eloftr_jax.io.files import children, copy
     from eloftr_jax.io.outputs import check_outputs
-    from eloftr_jax.model.functional import Weights
+    from eloftr_jax.loading import load_weights
+    from eloftr_jax.model.weights import Weights
     from eloftr_jax.weights.huggingface import write_huggingface
-    from eloftr_jax.weights.load import load_weights
     from eloftr_jax.weights.native import save_weights
     from eloftr_jax.weights.reference import to_reference
     from eloftr_jax.weights.torch_file import write_torch

@@ -33,8 +33,8 @@ def run(args: argparse.Namespace) -> None:
     from eloftr_jax.export.onnx import export_onnx
     from eloftr_jax.io.files import write_bytes
     from eloftr_jax.io.outputs import check_outputs
-    from eloftr_jax.model.functional import Weights
-    from eloftr_jax.weights.load import load_weights
+    from eloftr_jax.loading import load_weights
+    from eloftr_jax.model.weights import Weights
 
     check_outputs([(args.output, is_export)], [args.weights], args.overwrite)
     weights = load_weights(args.weights, preset=args.preset, align=args.align)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from eloftr_jax.cli.options import (
+    add_check_option,
     add_host_options,
     add_masks_option,
     add_matcher_options,
@@ -42,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the poses, as a submission")
     add_masks_option(parser)
     add_overwrite_option(parser)
+    add_check_option(parser)
     add_rgbd_options(parser)
     add_matcher_options(parser, max_size=1024)
     add_host_options(parser)
@@ -61,14 +63,14 @@ def run(args: argparse.Namespace) -> None:
     join_hosts(args)
     import numpy as np
 
-    from eloftr_jax.inference import hosts
     from eloftr_jax.io.colmap import model_folder
+    from eloftr_jax.io.ledger import Ledger
     from eloftr_jax.io.locations import require_local
     from eloftr_jax.io.outputs import check_outputs
     from eloftr_jax.io.printing import format_table
+    from eloftr_jax.runtime import hosts
     from eloftr_jax.sfm import hloc, localize, maps
     from eloftr_jax.sfm.cameras import check_truth, write_submission
-    from eloftr_jax.sfm.ledger import Ledger
     from eloftr_jax.sfm.queries import read_queries, true_poses
 
     output, convention = require_local(args.output, "it is renamed once whole"), rgbd_convention(args)
@@ -90,10 +92,10 @@ def run(args: argparse.Namespace) -> None:
     folder = output.with_name(f"{output.name}.pairs")
     localiser = localize.Localiser(queries, views, make_matcher(args, rigid=True), folder, args.masks)
     job, read = [localiser.photos.photos[name].digest for name in queries], read + localiser.photos.files
-    ledger = Ledger(folder / ".eloftr.json", "localize", job)
+    ledger = Ledger(folder, "localize", job)
     ledger.check([output], read, args.overwrite, lambda: any(folder.glob("*.npz")))
     if args.hloc:
-        of_hloc, of_a_model = Ledger(args.hloc / ".eloftr.json", "localize", job), (args.hloc / "report.json").exists()
+        of_hloc, of_a_model = Ledger(args.hloc, "localize", job), (args.hloc / "report.json").exists()
         of_hloc.check(extra, read, args.overwrite, lambda: not of_a_model and hloc.has_photos(args.hloc, queries))
     localiser.match(args.neighbours)
     if not hosts.leave():

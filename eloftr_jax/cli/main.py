@@ -17,6 +17,7 @@ from typing import Any
 
 from eloftr_jax import __version__
 from eloftr_jax.cli.options import has_hosts
+from eloftr_jax.data.checking import checks
 from eloftr_jax.errors import InputError, InputWarning
 from eloftr_jax.io.locations import cache_folder, is_url, locate
 
@@ -68,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # `Path` has mangled any URL.
         vars(args).update({name: locate(value) for name, value in vars(args).items() if isinstance(value, Path)})
         _keep_compiled_programs(args)
-        with _warnings_as_lines():
+        with _warnings_as_lines(), checks(not getattr(args, "no_check", False)):
             _import(getattr(args, "imports", []))
             return args.run(args) or 0
     except InputError as error:

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from eloftr_jax.matcher import Matcher
 
 
+PRESETS = ("matchanything", "loftr-outdoor", "loftr-indoor", "loftr-indoor-new", "loftr-minima")
 PRECISIONS = ("auto", "float32", "tensorfloat32", "bfloat16")
 
 
@@ -19,11 +20,11 @@ def add_model_options(parser: argparse.ArgumentParser, several: bool = False) ->
     group = parser.add_argument_group("model")
     text = "a checkpoint, run folder or hub id (default: the bundled weights)"
     if several:
-        group.add_argument("--weights", nargs="+", action="extend", help=f"{text}; several are compared")
+        group.add_argument("--weights", nargs="+", action="extend", help=f"{text}, or sift; several are compared")
     else:
         group.add_argument("--weights", help=text)
     add_import_option(group)
-    group.add_argument("--preset", choices=["matchanything"], help="settings that the checkpoint does not hold")
+    group.add_argument("--preset", choices=PRESETS, help="settings that the checkpoint does not hold")
     group.add_argument("--variant", choices=["full", "opt"], default="full", help="opt skips the dual softmax")
     group.add_argument("--precision", choices=PRECISIONS, default="auto", help="auto is TF32 on a GPU, else float32")
     group.add_argument("--threshold", type=float, help="the least confidence to keep (default: the weights' own)")
@@ -87,13 +88,15 @@ def add_rgbd_options(parser: argparse.ArgumentParser) -> None:
     directions = "camera-to-world", "world-to-camera"
     group.add_argument("--pose-direction", choices=directions, default=directions[0], help="(default: %(default)s)")
     group.add_argument("--axes", choices=["opencv", "opengl"], default="opencv", help="the cameras' (default: opencv)")
+    text = "ray converts distances from the camera's centre (default: axis)"
+    group.add_argument("--depth-along", choices=["axis", "ray"], default="axis", help=text)
 
 
 def rgbd_convention(args: argparse.Namespace) -> "Convention":
     from eloftr_jax.data.conventions import Convention
 
     require("", {"--depth-scale must be positive": 0 < args.depth_scale < float("inf")})
-    return Convention(args.depth_scale, args.pose_direction, args.axes)
+    return Convention(args.depth_scale, args.pose_direction, args.axes, args.depth_along)
 
 
 def add_masks_option(parser: argparse.ArgumentParser) -> None:
@@ -103,6 +106,12 @@ def add_masks_option(parser: argparse.ArgumentParser) -> None:
 
 def add_overwrite_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that this job did not write")
+
+
+def add_check_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-check", action="store_true", help="trust the poses, cameras and depth, whatever the photos say"
+    )
 
 
 def add_host_options(parser: argparse.ArgumentParser) -> None:
@@ -119,7 +128,7 @@ def has_hosts(args: argparse.Namespace) -> bool:
 
 def join_hosts(args: argparse.Namespace) -> None:
     if has_hosts(args):
-        from eloftr_jax.inference import hosts
+        from eloftr_jax.runtime import hosts
 
         hosts.join(args.coordinator, args.hosts, args.host)
 

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from eloftr_jax.cli.options import (
+    add_check_option,
     add_host_options,
     add_masks_option,
     add_matcher_options,
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--camera-model", metavar="NAME", help="COLMAP's, for unknown cameras (default: SIMPLE_RADIAL)")
     add_masks_option(parser)
     add_overwrite_option(parser)
+    add_check_option(parser)
     parser.add_argument("--truth", type=Path, metavar="FILE", help="known poses, to align the model to and score it by")
     parser.add_argument(
         "--max-keypoints", type=int, default=2048, metavar="N", help="an image with this many starts no more tracks"

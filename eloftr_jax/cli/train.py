@@ -3,7 +3,13 @@
 import argparse
 from pathlib import Path
 
-from eloftr_jax.cli.options import add_host_options, add_import_option, add_overwrite_option, join_hosts
+from eloftr_jax.cli.options import (
+    add_check_option,
+    add_host_options,
+    add_import_option,
+    add_overwrite_option,
+    join_hosts,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,13 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_import_option(parser)
     add_overwrite_option(parser)
+    add_check_option(parser)
     add_host_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     join_hosts(args)
-    from eloftr_jax.inference import hosts
-    from eloftr_jax.training.loop import train
+    from eloftr_jax.learning import train
+    from eloftr_jax.runtime import hosts
 
     weights, _ = train(args.config, args.workdir, overrides=args.overrides, overwrite=args.overwrite)
     # All leave together, since a host whose coordinator has gone aborts.

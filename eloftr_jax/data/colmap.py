@@ -12,13 +12,15 @@ from jaxtyping import Float
 
 from eloftr_jax.data.colmap_checks import check_model
 from eloftr_jax.data.depth import Depth, encode_depth
+from eloftr_jax.data.photos import encode_png
 from eloftr_jax.data.shards import Options, Table, check_output, write_store
 from eloftr_jax.data.store import PAIR, Record
 from eloftr_jax.data.triangulation import Camera, MatchAll, depth_from_matches
 from eloftr_jax.errors import InputError
-from eloftr_jax.io.colmap import COLMAP_OFFSET, as_matrix, read_model
-from eloftr_jax.io.files import PathLike, read_bytes, require_files
-from eloftr_jax.io.images import Grey, load_image, resize, to_bytes
+from eloftr_jax.io.colmap import COLMAP_OFFSET, as_matrix, model_folder, read_model
+from eloftr_jax.io.files import PathLike, children, read_bytes, require_files, stamp
+from eloftr_jax.io.images import Reading, load, resize
+from eloftr_jax.io.levels import Shown
 from eloftr_jax.ops.geometry import camera_centre, homogeneous, resize_matrix, transform
 
 _MIN_SHARED = 15
@@ -28,7 +30,7 @@ _PARALLAX = 4.0
 
 
 class _View(NamedTuple):
-    grey: Grey
+    photo: Shown
     camera: Camera
     source: Float[np.ndarray, "h w 2"]  # each pixel's place in the file, as a share of its sides
 
@@ -41,8 +43,9 @@ def prepare_colmap(
     max_size: int,
     depth_maps: Path | None = None,
     options: Options = Options(),
+    settings: object = None,
 ) -> None:
-    """Depth comes from COLMAP's maps where they exist, and elsewhere from `match_all`'s matches."""
+    """Depth comes from COLMAP's maps where they exist, and elsewhere from `match_all`, which `settings` describe."""
     check_output(output)
     model = read_model(folder)
     images = sorted((image for image in model.images.values() if image.has_pose), key=lambda image: image.name)
@@ -83,22 +86,32 @@ def prepare_colmap(
                 continue
         return found
 
+    def depth_map(i: int) -> Path | None:
+        maps = (place / f"{images[i].name}.{kind}.bin" for kind in ("geometric", "photometric") for place in places)
+        return next(filter(Path.exists, maps), None)
+
+    of_model = [stamp(path) for path in children(model_folder(folder)) if path.is_file()]
+
+    def made_from(i: int) -> object:
+        return max_size, settings, of_model, [(str(x), stamp(x)) for x in (root / images[i].name, depth_map(i)) if x]
+
     def record(i: int) -> Record:
         own, name = view(i), images[i].name
-        maps = (place / f"{name}.{kind}.bin" for kind in ("geometric", "photometric") for place in places)
-        if path := next(filter(Path.exists, maps), None):
+        if path := depth_map(i):
             depth = _sampled(read_depth_map(path), own.source)
         else:
             others = partners(i)
-            found = match_all([(own.grey, other.grey) for other in others])
-            depth = depth_from_matches(own.grey.shape, own.camera, zip((o.camera for o in others), found, strict=True))
+            found = match_all([(own.photo, other.photo) for other in others])
+            depth = depth_from_matches(
+                own.photo.shape[:2], own.camera, zip((o.camera for o in others), found, strict=True)
+            )
         depth[(np.abs(own.source - 0.5) > 0.5).any(axis=2)] = 0
-        image = cv2.imencode(".png", to_bytes(own.grey))[1].tobytes()
+        image = encode_png(own.photo)
         return {"name": name, "image": image, "depth": encode_depth(depth), "K": own.camera.K, "pose": own.camera.pose}
 
     name = folder.absolute().name
     table = Table(name, name, np.rec.fromarrays([pairs.row, pairs.col, overlap], dtype=PAIR))
-    write_store(output, [str(root / image.name) for image in images], record, [table], options)
+    write_store(output, [str(root / image.name) for image in images], record, made_from, [table], options)
 
 
 def _shared_points(seen: list[np.ndarray]) -> scipy.sparse.csr_matrix:
@@ -112,13 +125,16 @@ def _shared_points(seen: list[np.ndarray]) -> scipy.sparse.csr_matrix:
 
 def _undistorted(image: pycolmap.Image, path: Path, max_size: int) -> _View:
     """As a pinhole camera of the same focal length would see it. The file may be a smaller or larger copy."""
-    grey, camera = load_image(path, exif=False), cast(pycolmap.Camera, image.camera)
+    photo, camera = (
+        load(path, None, image.name, Reading(exif=False, channels=3)).pixels,
+        cast(pycolmap.Camera, image.camera),
+    )
     calibrated = camera.width, camera.height
-    if abs(grey.shape[1] * camera.height / (len(grey) * camera.width) - 1) > 0.01:
+    if abs(photo.shape[1] * camera.height / (len(photo) * camera.width) - 1) > 0.01:
         raise InputError(
-            f"{path}: the photo is {grey.shape[1]}x{len(grey)}, but its camera is {camera.width}x{camera.height}"
+            f"{path}: the photo is {photo.shape[1]}x{len(photo)}, but its camera is {camera.width}x{camera.height}"
         )
-    scale = min(max_size, max(grey.shape)) / max(calibrated)
+    scale = min(max_size, max(photo.shape)) / max(calibrated)
     size = round(scale * camera.width), round(scale * camera.height)
     K = camera.calibration_matrix()
     K[:2, 2] -= COLMAP_OFFSET
@@ -129,8 +145,10 @@ def _undistorted(image: pycolmap.Image, path: Path, max_size: int) -> _View:
     )
     source = np.nan_to_num(source, nan=-1).astype(np.float32)
     where = (source * size - COLMAP_OFFSET).astype(np.float32)
-    grey = cv2.remap(resize(grey, size), where[..., 0], where[..., 1], cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
-    return _View(np.clip(grey, 0, 1), Camera(K, as_matrix(image.cam_from_world())), source)
+    photo = cv2.remap(
+        resize(photo, size), where[..., 0], where[..., 1], cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE
+    )
+    return _View(np.clip(photo, 0, 1), Camera(K, as_matrix(image.cam_from_world())), source)
 
 
 def _sampled(depth: Depth, source: Float[np.ndarray, "h w 2"]) -> Depth:

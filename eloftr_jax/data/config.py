@@ -1,6 +1,8 @@
 """Where training pairs come from, and how hard the synthetic ones are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from eloftr_jax.errors import require
 from eloftr_jax.model.config import SIZE_STEP
@@ -27,10 +29,8 @@ class SyntheticConfig:
     bare: float = 0.0
     # The share of homographies that are hardly more than a shift, with little noise or none, as in video and stereo.
     still: float = 0.0
-    # The share of all pairs that show an invented building on two days, before different backgrounds.
-    buildings: float = 0.0
-    # The share of those that show a landmark: several rows of buildings, up to as deep as they are wide.
-    landmarks: float = 0.0
+    # Keep the photos' colours. A run sets this from `model.channels`.
+    colour: bool = False
 
     def __post_init__(self) -> None:
         rules = {
@@ -38,13 +38,16 @@ class SyntheticConfig:
             and self.rendered + self.unrelated <= 1,
             "tilt must be in [0, 75]": 0 <= self.tilt <= 75,
             "zoom must be at least 1": self.zoom >= 1,
-            "hard, appearance, bare, still and buildings must be in [0, 1]": all(
-                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare, self.still, self.buildings)
+            "hard, appearance, bare and still must be in [0, 1]": all(
+                0 <= x <= 1 for x in (self.hard, self.appearance, self.bare, self.still)
             ),
-            "landmarks must be in [0, 1]": 0 <= self.landmarks <= 1,
             "photometric must be in [0, 2]": 0 <= self.photometric <= 2,
         }
         require("data.synthetic", rules)
+
+    def other_pair(self, photo: Any, other: Callable[[], Any], size: tuple[int, int], rng: Any) -> Any:
+        """A project's config overrides this to draw pairs of its own kinds. None leaves the draw to the usual ones."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class MixedSet:
 
 @dataclass(frozen=True)
 class DataConfig:
+    """Where a run's pairs come from."""
+
     # What `eloftr prepare` wrote, any TFDS image set in ArrayRecord form, a folder of photos, or
     # "samples" for the photos that come with scikit-image.
     path: str = "samples"

@@ -1,23 +1,80 @@
 """Checks the arrays that a user makes a training pair from."""
 
+import os
+from collections.abc import Sized
+
 import numpy as np
 from jaxtyping import Float, UInt8
 from numpy.typing import ArrayLike
 
 from eloftr_jax.errors import InputError, require
+from eloftr_jax.io.decoding import read_raster
 from eloftr_jax.io.images import ImageLike, load_image, to_bytes
+from eloftr_jax.io.levels import filled, to_grey, to_rgb
 from eloftr_jax.model.config import SIZE_STEP
 from eloftr_jax.ops.geometry import Matrix3, Pose, homogeneous
 
 Shape = tuple[int, ...]
+# The values of black and of white.
+Range = tuple[float, float] | None
+# Resampling pushes floats a little past [0, 1].
+_OVERSHOOT = 0.02
 # Middlebury's flow files mark the unknown by a number above this.
 _UNKNOWN_FLOW = 1e9
 
 
-def images(image0: ImageLike, image1: ImageLike) -> list[UInt8[np.ndarray, "h w"]]:
-    both = [to_bytes(load_image(image)) for image in (image0, image1)]
-    require("", {f"images need sides of at least {SIZE_STEP}": min(*both[0].shape, *both[1].shape) >= SIZE_STEP})
-    return both
+def images(
+    image0: ImageLike, image1: ImageLike, value_range: Range, exif: bool
+) -> list[UInt8[np.ndarray, "h w *layers"]]:
+    """Each as its grey, and then its red, green and blue if it has them."""
+    return [_image(x, f"image{i}", value_range, exif) for i, x in enumerate((image0, image1))]
+
+
+def _image(image: ImageLike, name: str, value_range: Range, exif: bool) -> UInt8[np.ndarray, "h w *layers"]:
+    raster = read_raster(image, name)
+    raster = raster.upright() if exif else raster
+    pixels, is_file = raster.pixels, isinstance(image, str | os.PathLike)
+    require(name, {f"needs sides of at least {SIZE_STEP}": min(pixels.shape[:2]) >= SIZE_STEP})
+    if value_range is not None or not (is_file or pixels.dtype in (np.uint8, np.bool_)):
+        low, high = _numbers(value_range or _plain_range(pixels, name), [(2,)], "value_range")
+        require("value_range", {"must be (black, white), with black below white": -np.inf < low < high < np.inf})
+        known = np.isfinite(pixels).all(axis=2)
+        require(name, {"has no finite pixel": known.any()})
+        unit = np.nan_to_num((pixels - low) / (high - low), posinf=0, neginf=0).astype(np.float32)
+        raster = raster._replace(pixels=to_bytes(np.dstack([filled(x, known) for x in np.moveaxis(unit, 2, 0)])))
+    grey, valid = to_grey(raster)
+    if raster.bands or raster.pixels.shape[2] < 3:
+        return to_bytes(grey)
+    # A JPEG holds a grey of its own, which is what the network gets from the same file elsewhere.
+    own = load_image(image, exif=exif) if is_file and value_range is None else grey
+    return to_bytes(np.dstack([own, to_rgb(raster, grey, valid, None, None)]))
+
+
+def _plain_range(pixels: np.ndarray, name: str) -> tuple[float, float]:
+    """Only where nothing else could be meant, since a guess would train on other pixels than the photo's."""
+    values = pixels[np.isfinite(pixels)]
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0, 0)
+    if pixels.dtype.kind == "f" and low >= -_OVERSHOOT and high <= 1 + _OVERSHOOT:
+        return 0, 1
+    if low >= 0 and high <= 255 and (high - low >= 64 or not (values % 1).any()):
+        return 0, 255
+    if pixels.dtype == np.uint16 and high >= 2**14:
+        return 0, 65535
+    raise InputError(
+        f"{name}: its values run from {low:.4g} to {high:.4g}, which does not say what black and white are; "
+        "pass value_range=(black, white), such as (-1, 1), or give uint8 or floats in [0, 1]"
+    )
+
+
+def points(values: ArrayLike, shape: Shape, name: str) -> Float[np.ndarray, "n 2"]:
+    """A row of NaN is a point that was left out."""
+    found = _numbers(values, [(len(values), 2)] if isinstance(values, Sized) else [(2, 2)], name)
+    if len(outside := found[((found < -1) | (found > (shape[1], shape[0]))).any(axis=1)]):
+        raise InputError(
+            f"{name}: ({outside[0, 0]:g}, {outside[0, 1]:g}) is outside its image of {shape[1]}x{shape[0]}; "
+            "points are (x, y), in that image's pixels"
+        )
+    return found
 
 
 def depth(values: ArrayLike, shape: Shape, name: str) -> Float[np.ndarray, "h w"]:

@@ -13,9 +13,9 @@ def pair_stream(source: Source, pairs_per_scene: int, seed: int) -> grain.MapDat
 
 
 def host_batches(
-    stream: grain.MapDataset, batch_size: int, steps: range, host: int, hosts: int, threads: int
+    stream: grain.MapDataset, batch_size: int, pairs: range, host: int, hosts: int, threads: int
 ) -> grain.IterDataset:
-    """This host's share of each step's batch: every `hosts`-th pair."""
-    mine = stream[steps.start * batch_size + host : steps.stop * batch_size : hosts]
+    """This host's share of each batch of these pairs: every `hosts`-th pair."""
+    mine = stream[pairs.start + host : pairs.stop : hosts]
     ahead = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=max(threads, 2 * batch_size // hosts))
     return mine.to_iter_dataset(ahead).batch(batch_size // hosts, batch_fn=stack)

@@ -1,19 +1,26 @@
-"""MegaDepth, as LoFTR's index files describe it."""
+"""MegaDepth, as LoFTR's or D2-Net's index files describe it."""
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from eloftr_jax.data.index_files import DAMAGE, read_index
 from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.pickles import as_numpy
 
+# As in LoFTR's training index.
+_LEAST_OVERLAP = 0.1
+
 
 def read_scene(path: Path, root: Path) -> Scene:
     """Paths in the index start at `root`."""
-    index = read_index(path, ("image_paths", "depth_paths", "intrinsics", "poses", "pair_infos"))
+    index = read_index(path, ("image_paths", "depth_paths", "intrinsics", "poses"))
+    if not index.keys() & {"pair_infos", "overlap_matrix"}:
+        raise InputError(f"{path}: the index has no pair_infos, nor an overlap_matrix")
 
     def frame(i: int) -> Frame:
         if i < 0 or index["image_paths"][i] is None:
@@ -25,12 +32,26 @@ def read_scene(path: Path, root: Path) -> Scene:
         return Frame(*_files(root, image, depth), K, pose, same_size=True)
 
     try:
-        infos = [as_numpy(info) for info in index["pair_infos"]]
-        pairs = np.array([[as_numpy(i) for i in as_numpy(info[0])] for info in infos], int).reshape(len(infos), 2)
-        overlap = np.array([float(as_numpy(info[1])) for info in infos])
+        pairs, overlap = _listed(index["pair_infos"]) if "pair_infos" in index else _of_matrix(index)
         return Scene(path.stem, {i: frame(i) for i in np.unique(pairs).tolist()}, pairs, overlap)
     except DAMAGE as error:
         raise InputError(f"{path}: not a valid MegaDepth index ({error})") from None
+
+
+def _listed(entries: Any) -> tuple[Int[np.ndarray, "n 2"], Float[np.ndarray, " n"]]:
+    infos = [as_numpy(info) for info in entries]
+    pairs = np.array([[as_numpy(i) for i in as_numpy(info[0])] for info in infos], int).reshape(len(infos), 2)
+    return pairs, np.array([float(as_numpy(info[1])) for info in infos])
+
+
+def _of_matrix(index: dict[str, Any]) -> tuple[Int[np.ndarray, "n 2"], Float[np.ndarray, " n"]]:
+    """D2-Net's form. Each direction has its own overlap, or -1, and a pair has the smaller of those that are given."""
+    usable = np.array([None not in both for both in zip(index["image_paths"], index["depth_paths"], strict=True)])
+    matrix = np.asarray(index["overlap_matrix"], np.float32).reshape(len(usable), len(usable))
+    matrix = np.where(matrix > 0, matrix, np.nan)
+    overlap = np.fmin(matrix, matrix.T)
+    pairs = np.argwhere(np.triu((overlap > _LEAST_OVERLAP) & usable & usable[:, None], 1))
+    return pairs, overlap[tuple(pairs.T)]
 
 
 def _files(root: Path, image: str, depth: str) -> tuple[Path, Path]:

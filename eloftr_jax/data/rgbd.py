@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eloftr_jax.data.consistency import check_geometry, check_size, neighbours, spread
+from eloftr_jax.data.consistency import check_geometry, neighbours
 from eloftr_jax.data.conventions import Convention
 from eloftr_jax.data.scenes import Frame, Scene
 from eloftr_jax.errors import InputError
@@ -35,13 +35,7 @@ def read_frames(folder: Path, convention: Convention = Convention()) -> dict[str
 
 def check_frames(frames: Sequence[Frame], folder: Path) -> None:
     """Against the photos."""
-    for frame in spread(frames, 3):
-        try:
-            size = stored_size(read_bytes(frame.image), str(frame.image))
-        except InputError:  # It is reported when its turn comes.
-            continue
-        check_size(frame.K, size, folder / INTRINSICS)
-    check_geometry([(a.posed(), b.posed()) for a, b in neighbours(frames)], folder, frames[0].convention)
+    check_geometry([(a.posed(), b.posed()) for a, b in neighbours(frames)], folder, convention=frames[0].convention)
 
 
 def read_scene(folder: Path, skip_bad: bool = False, convention: Convention = Convention()) -> Scene:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from eloftr_jax.data.consistency import Posed, rays_of
 from eloftr_jax.data.conventions import Convention
 from eloftr_jax.data.depth import Depth, read_depth
+from eloftr_jax.data.evidence import Posed
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import read_bytes
-from eloftr_jax.io.images import stored_size
+from eloftr_jax.io.images import size_of, stored_size
 from eloftr_jax.io.tables import read_matrix
-from eloftr_jax.ops.geometry import Matrix3, Points, Pose, resize_matrix
+from eloftr_jax.ops.geometry import Matrix3, Pose, resize_matrix
 
 
 class Frame(NamedTuple):
@@ -23,7 +23,7 @@ class Frame(NamedTuple):
     pose: Pose | Path  # world to camera, or a text file in the convention
     # The (width, height) that K is for, if not the image's own.
     calibrated_size: tuple[int, int] | None = None
-    # Image, depth and K are of one size, with the principal point at the centre, and are checked for that.
+    # Image and depth are of one size, and are checked for that.
     same_size: bool = False
     convention: Convention = Convention()
 
@@ -39,18 +39,20 @@ class Frame(NamedTuple):
         return self.convention.world_to_camera(T)
 
     def depth_map(self) -> Depth:
-        """In the poses' unit."""
-        return read_depth(self.depth) * np.float32(1000 / self.convention.depth_scale)
+        """Along the optical axis, in the poses' unit."""
+        depth = read_depth(self.depth) * np.float32(1000 / self.convention.depth_scale)
+        if self.convention.depth_along == "axis":
+            return depth
+        size = self.calibrated_size or stored_size(read_bytes(self.image), str(self.image))
+        back = np.linalg.inv(resize_matrix(size, size_of(depth)) @ self.K)
+        rays = np.dstack([*np.indices(depth.shape)[::-1], np.ones(depth.shape)]) @ back.T
+        return (depth / np.linalg.norm(rays, axis=2)).astype(np.float32)
 
     def posed(self) -> Posed:
-        def rays(points: Points) -> np.ndarray:
-            size = stored_size(read_bytes(self.image), str(self.image))
-            return rays_of(resize_matrix(self.calibrated_size or size, size) @ self.K, points)
-
         try:
-            return Posed(self.image, rays, self.world_to_camera(), self.depth_map)
+            return Posed(self.image, self.K, self.world_to_camera(), self.depth_map, self.calibrated_size)
         except InputError:  # It is reported when its turn comes.
-            return Posed(self.image, rays, np.full((4, 4), np.nan))
+            return Posed(self.image, self.K, np.full((4, 4), np.nan))
 
 
 class Scene(NamedTuple):
@@ -58,11 +60,3 @@ class Scene(NamedTuple):
     frames: dict[int, Frame]
     pairs: Int[np.ndarray, "n 2"]  # keys of `frames`
     overlap: Float[np.ndarray, " n"]
-
-
-def check_camera(image: Path, K: Matrix3, size: tuple[int, int]) -> None:
-    """For a K whose principal point is the centre of the image that it was made for."""
-    expected = 2 * K[:2, 2]
-    if (np.abs(expected - size) > 0.01 * expected + 2).any():
-        sizes = "{}x{}, but its K is for about {:.0f}x{:.0f}".format(*size, *expected)
-        raise InputError(f"{image}: the image is {sizes}; index and images come from different releases")

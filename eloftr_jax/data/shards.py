@@ -48,20 +48,29 @@ def write_store(
     output: PathLike,
     names: Sequence[str],
     read: Callable[[int], Record],
+    made_from: Callable[[int], object],
     tables: Sequence[Table] | None,
     options: Options = Options(),
+    labelled: bool = False,
 ) -> None:
-    """`names` identify the items that `read` takes by number. Plain photos have no `tables`."""
+    """`names` identify the items that `read` takes by number. Plain photos have no `tables`.
+
+    `made_from` gives all that an item's record depends on, as JSON. A shard that was made from anything else is redone.
+    """
     root = locate(output)
     check_output(root)
     if not names:
         raise InputError(f"{output}: nothing to write, since the index lists no pair")
     _claim(root, hashlib.sha256(json.dumps([RECORDS_PER_SHARD, list(names)]).encode()).hexdigest())
-    kind, features = _features(views=tables is not None)
+    kind, features = _features("labels" if labelled else "photos" if tables is None else "views")
     records, starts = root / kind / "1.0.0", range(0, len(names), RECORDS_PER_SHARD)
     shards = [range(start, min(start + RECORDS_PER_SHARD, len(names))) for start in starts]
     notes = {path.name: path for path in children(root / _JOURNAL)}
-    bad = {n: json.loads(read_text(notes[f"{n}.json"])) for n in range(len(shards)) if f"{n}.json" in notes}
+    plans = (json.dumps([made_from(i) for i in shard], default=lambda x: np.asarray(x).tolist()) for shard in shards)
+    keys = [f"{n}-{hashlib.sha256(plan.encode()).hexdigest()[:24]}.json" for n, plan in enumerate(plans)]
+    bad = {n: json.loads(read_text(notes[key])) for n, key in enumerate(keys) if key in notes}
+    for name in notes.keys() - {*keys, "plan"}:
+        remove(notes[name])
     # A shard with bad files is tried again, since they may have been mended.
     waiting = [n for n in range(len(shards)) if bad.get(n, True)]
 
@@ -87,15 +96,14 @@ def write_store(
                         writer.write(record)
                     progress.update()
                 writer.close()
-            write_text(root / _JOURNAL / f"{n}.json", json.dumps(bad[n]))
+            write_text(root / _JOURNAL / keys[n], json.dumps(bad[n]))
 
     skipped = {int(index): why for n in sorted(bad) for index, why in bad[n].items()}
     _report(root, list(skipped.values()), len(names), options.skip_bad)
     _describe(records, kind, features, [len(shard) - len(bad[n]) for n, shard in enumerate(shards)])
     scenes = _write_pairs(root, tables, ~np.isin(np.arange(len(names)), list(skipped))) if tables else []
-    write_text(
-        root / MANIFEST, json.dumps({"version": VERSION, "records": f"{kind}/1.0.0", "scenes": scenes}, indent=1)
-    )
+    manifest = {"version": VERSION if labelled else 1, "records": f"{kind}/1.0.0", "scenes": scenes}
+    write_text(root / MANIFEST, json.dumps(manifest, indent=1))
     remove(root / _JOURNAL)
 
 
@@ -117,15 +125,17 @@ def _report(root: Path, reasons: list[str], total: int, skip_bad: bool) -> None:
     warnings.warn(f"{summary}. The first: {reasons[0]}", InputWarning, stacklevel=2)
 
 
-def _features(views: bool) -> tuple[str, Any]:
+def _features(kind: str) -> tuple[str, Any]:
     fields = {"name": tfds.features.Text(), "image": tfds.features.Image()}
-    if views:
+    if kind == "labels":  # As JSON: for each partner's name, rows of x0, y0, x1 and y1.
+        fields["labels"] = tfds.features.Text()
+    if kind == "views":
         fields |= {
             "depth": tfds.features.Tensor(shape=(), dtype=np.str_),
             "K": tfds.features.Tensor(shape=(3, 3), dtype=np.float64, encoding="bytes"),
             "pose": tfds.features.Tensor(shape=(4, 4), dtype=np.float64, encoding="bytes"),
         }
-    return "eloftr_views" if views else "eloftr_photos", tfds.features.FeaturesDict(fields)
+    return f"eloftr_{kind}", tfds.features.FeaturesDict(fields)
 
 
 def _describe(records: Path, kind: str, features: Any, lengths: list[int]) -> None:

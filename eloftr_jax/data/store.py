@@ -21,7 +21,8 @@ from eloftr_jax.io.locations import client_of, is_url, locate
 # Otherwise every builder asks a cloud bucket for metadata.
 gcs_utils._is_gcs_disabled = True
 
-VERSION = 1
+# Version 2 adds sets of labelled points. The others are still written as version 1.
+VERSION = 2
 MANIFEST = "eloftr.json"
 # Rows of pairs.bin: two record numbers. Each scene's rows are together, most overlap first.
 PAIR = np.dtype([("view0", "<u4"), ("view1", "<u4"), ("overlap", "<f4")])
@@ -36,7 +37,7 @@ def is_store(path: PathLike) -> bool:
 
 
 def site_of(scene: str) -> str:
-    """MegaDepth has several index files for a landmark (0015_0.1_0.3), and ScanNet several scans (scene0707_00)."""
+    """MegaDepth has several index files for a site (0015_0.1_0.3), and ScanNet several scans (scene0707_00)."""
     return re.sub(r"^(\d{4}|scene\d{4})_[\d._]+$", r"\1", scene)
 
 
@@ -72,6 +73,7 @@ class Store:
                     copy(file, Path(scratch) / file.name)
             info = tfds.builder_from_directory(scratch if is_url(folder) else folder).info
         self._features = info.features
+        self.has_labels = bool(self.scenes) and "labels" in info.features
         images = [name for name, kind in info.features.items() if isinstance(kind, tfds.features.Image)]
         if not images:
             raise InputError(f"{self.path}: this TFDS set has no image feature")

@@ -12,12 +12,12 @@ from eloftr_jax import geometry
 from eloftr_jax.evaluation.protocol import ScoringConfig
 from eloftr_jax.evaluation.scoring import STEPS_PER_PIXEL, Score, Truth
 from eloftr_jax.geometry.algebra import inverse
-from eloftr_jax.inference.devices import Team
-from eloftr_jax.inference.programs import Argument
 from eloftr_jax.matches import Matches, with_padding
 from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.ops import target
 from eloftr_jax.ops.precision import einsum
+from eloftr_jax.runtime.devices import Team
+from eloftr_jax.runtime.programs import Argument
 
 # Matches from the host are padded to this many slots, times a power of four, so that few programs are compiled.
 _SLOTS = 4096
@@ -53,7 +53,7 @@ class DeviceScorer:
 
 
 def _scores(_: tuple[()], batch: Any, config: ScoringConfig) -> tuple[Array, Array, Array]:
-    def one(found: dict[str, Array], known: Any) -> tuple[Array, Array, Array]:
+    def one(found: dict[str, Any], known: Any) -> tuple[Array, Array, Array]:
         seed, (from_resized, K, answer, size, to_resized) = known
         # The most confident first, so that the draws do not depend on where the padding is.
         order = jnp.argsort(jnp.where(found["valid"], -found["confidence"], jnp.inf))[: config.max_matches]

@@ -6,17 +6,15 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from eloftr_jax.data.scenes import check_camera
 from eloftr_jax.evaluation.protocol import ResizeConfig
 from eloftr_jax.evaluation.tasks import Shot
-from eloftr_jax.inference.fitting import Fitted, fit_pixels, network_size
 from eloftr_jax.io.files import read_bytes
-from eloftr_jax.io.images import Grey, decode_grey, resize, stored_size
+from eloftr_jax.io.images import decode_for, resize, stored_size
+from eloftr_jax.io.levels import Shown
 from eloftr_jax.model.config import CELL
 from eloftr_jax.ops.geometry import Matrix3, resize_matrix
 
 Size = tuple[int, int]
-_NO_LIMIT = 2**20
 
 
 class Plan(NamedTuple):
@@ -34,17 +32,11 @@ class Plan(NamedTuple):
             return np.diag([self.resized[0] / size[0], self.resized[1] / size[1], 1])
         return resize_matrix(size, self.resized)
 
-    def network_shape(self, turns: int) -> tuple[int, int]:
-        width, height = self.resized if self.as_authors else network_size(self.resized, _NO_LIMIT)
-        return (width, height) if turns % 2 else (height, width)
-
 
 def plan(shot: Shot, config: ResizeConfig) -> Plan:
     path = shot.path
     data = read_bytes(path)
     size = stored_size(data, str(path))
-    if shot.exact_camera and shot.K is not None:
-        check_camera(path, shot.K, size)
     if config.short_side:
         scale = config.short_side / min(size)
     else:
@@ -55,12 +47,7 @@ def plan(shot: Shot, config: ResizeConfig) -> Plan:
     return Plan(hashlib.sha256(data).hexdigest(), size, (width, height), config.as_authors)
 
 
-def load_resized(shot: Shot, plan: Plan) -> Grey:
-    grey = decode_grey(read_bytes(shot.path), str(shot.path))
-    grey = cv2.resize(grey, plan.resized) if plan.as_authors else resize(grey, plan.resized)
-    return grey.astype(np.float32) / 255
-
-
-def load_fitted(shot: Shot, plan: Plan) -> Fitted:
-    grey = load_resized(shot, plan)
-    return (Fitted(grey, np.eye(3)) if plan.as_authors else fit_pixels(grey, _NO_LIMIT)).turned(shot.turns)
+def load_resized(shot: Shot, plan: Plan, channels: int = 1) -> Shown:
+    image = decode_for(channels, read_bytes(shot.path), str(shot.path))
+    image = cv2.resize(image, plan.resized) if plan.as_authors else resize(image, plan.resized)
+    return image.astype(np.float32) / 255

@@ -11,7 +11,7 @@ def pose_error(estimate: Pose | None, truth: Pose) -> float:
     if estimate is None:
         return np.inf
     a, b = estimate[:3, 3], truth[:3, 3]
-    direction = np.degrees(np.arctan2(np.linalg.norm(np.cross(a, b)), abs(a @ b)))
+    direction = 90 if a.any() != b.any() else np.degrees(np.arctan2(np.linalg.norm(np.cross(a, b)), abs(a @ b)))
     return float(np.nan_to_num(np.maximum(rotation_angle(estimate[:3, :3].T @ truth[:3, :3]), direction), nan=np.inf))
 
 

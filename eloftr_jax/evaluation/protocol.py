@@ -4,13 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.model.config import Variant
+from eloftr_jax.model.config import NetworkConfig, Variant
+from eloftr_jax.model.weights import Config
+
+P = TypeVar("P", bound="Protocol")
 
 TASKS = "megadepth", "scannet", "hpatches", "pose"
 PROTOCOLS = Path(__file__).with_name("protocols")
@@ -43,16 +45,14 @@ class MatchingConfig:
     border: int | None = None
     opt_border: int | None = None
     position_size: int | None = None
-    # If set, this holds for any weights. The paper's protocols take a single pass.
-    search: bool | None = None
 
-    def applied_to(self, model: ModelConfig, variant: Variant) -> ModelConfig:
-        wanted = dataclasses.asdict(self)
-        opt_border, search = wanted.pop("opt_border"), wanted.pop("search")
-        if variant == "opt" and opt_border is not None:
-            wanted["border"] = opt_border
-        changes = {k: v for k, v in wanted.items() if v is not None and getattr(model, k) == getattr(ModelConfig(), k)}
-        return dataclasses.replace(model, **changes, search=model.search if search is None else search)
+    def applied_to(self, model: Config, variant: Variant) -> Config:
+        wanted = {key: getattr(self, key) for key in ("threshold", "opt_threshold", "border", "position_size")}
+        if variant == "opt" and self.opt_border is not None:
+            wanted["border"] = self.opt_border
+        usual = NetworkConfig()
+        changes = {k: v for k, v in wanted.items() if v is not None and getattr(model, k) == getattr(usual, k)}
+        return dataclasses.replace(model, **changes)
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ class Protocol:
     paper: PaperRow = PaperRow()
 
 
-def read_protocol(task: str, config: PathLike | Protocol | None, overrides: Sequence[str]) -> Protocol:
+def read_protocol(kind: type[P], task: str, config: PathLike | Protocol | None, overrides: Sequence[str]) -> P:
     """The task's own, unless `config` is given."""
     if task not in TASKS:
         raise InputError(f"the task must be one of {', '.join(TASKS)}, not {task!r}")
-    return read_settings(Protocol, config or PROTOCOLS / f"{task}.yaml", overrides)
+    return read_settings(kind, config or PROTOCOLS / f"{task}.yaml", overrides)

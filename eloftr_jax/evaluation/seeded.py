@@ -6,12 +6,11 @@ import jax
 import numpy as np
 import skimage.data
 
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import Grey, load_image, resize
-from eloftr_jax.model.config import Mode
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.config import Mode, NetworkConfig
 from eloftr_jax.model.layers import MOMENTUM
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops import compiler
 from eloftr_jax.weights.layout import tensor_shapes, unflatten
 
@@ -19,14 +18,16 @@ from eloftr_jax.weights.layout import tensor_shapes, unflatten
 SHIFT = 32
 
 
-def shifted_pair(width: int, height: int, seed: int = 0) -> tuple[Grey, Grey]:
+def shifted_pair(width: int, height: int, seed: int = 0, channels: int = 1) -> tuple[Grey, Grey]:
     """Two crops of one photo, `SHIFT` pixels apart both ways, with noise that depends on the seed."""
     photo = resize(load_image(skimage.data.stereo_motorcycle()[0]), (width + SHIFT, height + SHIFT))
     noise = np.random.default_rng(seed).normal(0, 0.002, (2, height, width)).astype(np.float32)
-    return np.clip(photo[:height, :width] + noise[0], 0, 1), np.clip(photo[SHIFT:, SHIFT:] + noise[1], 0, 1)
+    crops = np.clip(np.stack([photo[:height, :width], photo[SHIFT:, SHIFT:]]) + noise, 0, 1)
+    image0, image1 = crops if channels == 1 else np.stack([crops] * channels, axis=-1)
+    return image0, image1
 
 
-def seeded_weights(config: ModelConfig, seed: int = 0) -> Weights:
+def seeded_weights(config: NetworkConfig, seed: int = 0) -> Weights:
     """In the training form, with random norms too, and with batch statistics measured on a photo."""
     rng, tensors = np.random.default_rng(seed), {}
     for name, shape in tensor_shapes(config).items():
@@ -47,7 +48,7 @@ def seeded_weights(config: ModelConfig, seed: int = 0) -> Weights:
         tensors[name] = x.astype(np.float32)
     variables = unflatten(config, tensors).variables
 
-    image0, image1 = shifted_pair(256, 192)
+    image0, image1 = shifted_pair(256, 192, channels=config.channels)
     model = EfficientLoFTR(config, Mode(train=True))
     # This runs once, on a small image, so compiling is all of its cost.
     measure = jax.jit(partial(model.apply, mutable="batch_stats"), compiler_options=compiler.hasty())

@@ -1,19 +1,19 @@
 """The test pairs of each benchmark, with their truth."""
 
-from functools import partial
+import glob
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from eloftr_jax.data import megadepth, scannet
-from eloftr_jax.data.consistency import Posed, check_geometry, rays_of, spread
+from eloftr_jax.data import given, megadepth, scannet
 from eloftr_jax.data.index_files import find_indexes
 from eloftr_jax.errors import InputError
-from eloftr_jax.io.lists import IMAGE_SUFFIXES, image_name, read_named
+from eloftr_jax.io.lists import image_name, read_named
 from eloftr_jax.io.locations import PathLike, locate
-from eloftr_jax.io.tables import is_number, read_matrix
-from eloftr_jax.ops.geometry import Matrix3, Pose
+from eloftr_jax.io.tables import IMAGE_SUFFIXES, is_number, read_matrix
+from eloftr_jax.ops.geometry import Matrix3, Pose, pose
 
 _LARGEST_HPATCHES = {"i_contruction", "i_crownnight", "i_dc", "i_pencils", "i_whitebuilding"}
 _LARGEST_HPATCHES |= {"v_artisans", "v_astronautis", "v_talent"}
@@ -26,11 +26,11 @@ class Shot(NamedTuple):
     calibrated_size: tuple[int, int] | None = None
     # Quarter turns, counter-clockwise, that stand the image upright for matching.
     turns: int = 0
-    # K has its principal point at the centre, so it tells whether the file has the size that it was made for.
-    exact_camera: bool = False
 
 
 class EvalPair(NamedTuple):
+    """A benchmark's pair."""
+
     shot0: Shot
     shot1: Shot
     # From camera 0 to camera 1, or a homography between the files' pixels.
@@ -49,8 +49,8 @@ def read_task(task: str, images: PathLike | None, pairs: PathLike | None, index:
 
     if task == "pose":
         listing = needed(pairs, "--pairs FILE")
-        found = pose_pairs(listing, locate(images or listing.parent))
-        check_geometry([_posed(pair) for pair in spread(found)], listing, only_if_explained=True)
+        lists = sorted(listing.glob("*.txt")) if listing.is_dir() else [listing]
+        found = [pair for path in lists for pair in pose_pairs(path, locate(images or path.parent))]
     elif task == "hpatches":
         found = hpatches_pairs(needed(images, "--images DIR"))
     else:
@@ -61,41 +61,45 @@ def read_task(task: str, images: PathLike | None, pairs: PathLike | None, index:
     return found
 
 
-def _posed(pair: EvalPair) -> tuple[Posed, Posed]:
-    (path0, K0, *_), (path1, K1, *_), T = pair
-    assert K0 is not None
-    assert K1 is not None
-    return Posed(path0, partial(rays_of, K0), np.eye(4)), Posed(path1, partial(rays_of, K1), T)
-
-
 def pose_pairs(path: Path, root: Path) -> list[EvalPair]:
-    """SuperGlue's form: two names, two EXIF turns, K0, K1 and the 4x4 pose. The turns may be left out."""
-    pairs = []
-    table, columns = read_named(path, root)
-    start = 0 if table.rows[0].spaced else min(columns, default=0)
-    for row in table.rows:
+    """Two names; perhaps SuperGlue's two EXIF turns or ZEB's two overlaps; K0 and K1; and a 4x4 pose, or R and t."""
+    pairs, (_, rows, columns, _) = [], read_named(path, root)
+    start, table = 0 if rows[0].spaced else min(columns, default=0), []
+    for row in rows:
         end = max((i + 1 for i, field in enumerate(row.fields) if is_number(field)), default=start)
-        if end - start not in (36, 38):
+        if end - start not in (32, 36, 38):
             raise InputError(
-                f"{row.where}: expected two names, two turns, K0, K1 and a pose: 38 fields, not {end - start}"
+                f"{row.where}: expected two names, two turns, K0, K1 and a pose: 38 fields, not {end - start}. "
+                "It may have 36 without the turns, or 32 with R and t for the pose"
             )
-        values = row.numbers(range(start + 2, end))
-        turns, (K0, K1), T = (
-            values[:-34].tolist() or [0, 0],
-            values[-34:-16].reshape(2, 3, 3),
-            values[-16:].reshape(4, 4),
-        )
-        if not set(turns) <= {0, 1, 2, 3}:
-            raise InputError(f"{row.where}: turns must be 0, 1, 2 or 3")
-        if min(K0[0, 0], K0[1, 1], K1[0, 0], K1[1, 1], K0[2, 2], K1[2, 2]) <= 0:
-            raise InputError(f"{row.where}: the diagonal of a K must be positive")
+        table.append(row.numbers(range(start + 2, end)))
+    files = [[_listed_image(path, root, row.fields[start : start + 2], i) for i in (0, 1)] for row in rows]
+    # An overlap of exactly 1 looks like a turn, but the whole file tells, as does ZEB's way of naming its images.
+    spare = np.concatenate([values[:-34] for values in table])
+    overlaps = (spare % 1).any() or any(
+        file[0] != root / image_name(row.fields[start]) for file, row in zip(files, rows, strict=True)
+    )
+    for row, values, (file0, file1) in zip(rows, table, files, strict=True):
+        turns, values = values[:-34].tolist(), values[-34:]
+        if not all(0 <= x <= 1 if overlaps else x in (0, 1, 2, 3) for x in turns):
+            raise InputError(f"{row.where}: turns must be 0, 1, 2 or 3, and overlaps between 0 and 1")
+        K0, K1 = (given.camera(K, (0, 0), f"{row.where}: K") for K in values[:18].reshape(2, 3, 3))
+        T = values[18:].reshape(4, 4) if len(values) == 34 else pose(values[18:27].reshape(3, 3), values[27:])
         if not np.allclose(T[:3, :3] @ T[:3, :3].T, np.eye(3), atol=0.02) or not T[:3, 3].any():
             raise InputError(f"{row.where}: the pose must be a rotation and a translation that is not zero")
-        shot0, shot1 = (
-            Shot(root / image_name(row.fields[start + i]), K, turns=int(turns[i])) for i, K in enumerate((K0, K1))
-        )
-        pairs.append(EvalPair(shot0, shot1, T))
+        turn0, turn1 = (0, 0) if overlaps or not turns else map(int, turns)
+        pairs.append(EvalPair(Shot(file0, K0, turns=turn0), Shot(file1, K1, turns=turn1), T))
     return pairs
+
+
+def _listed_image(path: Path, root: Path, names: list[str], which: int) -> Path:
+    """ZEB has a file SCENE_A-B.txt for each pair, whose row says A and B for the images SCENE_A.png and SCENE_B.png."""
+    plain, stems = root / image_name(names[which]), [name.partition(".")[0] for name in names]
+    scene = re.fullmatch(rf"(.+){re.escape(stems[0])}[-_]{re.escape(stems[1])}", path.stem)
+    if not scene or plain.exists():
+        return plain
+    found = root.glob(f"{glob.escape(scene[1] + stems[which])}.*")
+    return next((x for x in found if x.suffix.lower() in IMAGE_SUFFIXES), plain)
 
 
 def megadepth_pairs(index: Path, root: Path) -> list[EvalPair]:
@@ -104,7 +108,7 @@ def megadepth_pairs(index: Path, root: Path) -> list[EvalPair]:
         scene = megadepth.read_scene(path, root)
         for a, b in ((scene.frames[i], scene.frames[j]) for i, j in scene.pairs.tolist()):
             T = b.world_to_camera() @ np.linalg.pinv(a.world_to_camera())
-            pairs.append(EvalPair(Shot(a.image, a.K, exact_camera=True), Shot(b.image, b.K, exact_camera=True), T))
+            pairs.append(EvalPair(Shot(a.image, a.K), Shot(b.image, b.K), T))
     return pairs
 
 

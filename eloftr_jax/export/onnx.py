@@ -15,7 +15,7 @@ from jax.extend import core
 from eloftr_jax.errors import InputError
 from eloftr_jax.export.artifact import Size, closed_over, inputs
 from eloftr_jax.model.config import Variant
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops.target import compiling_for
 
 OUTPUTS = ("keypoints0", "keypoints1", "confidence", "valid")
@@ -33,11 +33,12 @@ def export_onnx(
     channel: bool = False,
 ) -> bytes:
     """See `inputs` for the shapes."""
-    shapes = inputs(size, size1, batch, channel)
-    function = closed_over(weights, variant, "float32")
+    shapes = inputs(weights, size, size1, batch, channel)
+    function = closed_over(weights, variant, "float32", channel)
     # Traced before the converter replaces NumPy and Flax functions with its own, so it meets only primitives.
     with compiling_for("any"):
-        program = jax.make_jaxpr(lambda *images: itemgetter(*OUTPUTS)(function(*images)))(*shapes)
+        outputs = (*OUTPUTS, *(name for name in jax.eval_shape(function, *shapes) if name not in OUTPUTS))
+        program = jax.make_jaxpr(lambda *images: itemgetter(*outputs)(function(*images)))(*shapes)
     try:
         from jax2onnx import to_onnx
     except ImportError:
@@ -45,7 +46,7 @@ def export_onnx(
     # It warns of each inner value whose type it has not noted, which a runtime infers anyway.
     logging.getLogger("onnx_ir.serde").setLevel(logging.ERROR)
     with _direct_lookups():
-        names = {"input_names": ("image0", "image1"), "output_names": OUTPUTS}
+        names = {"input_names": ("image0", "image1"), "output_names": outputs}
         model = to_onnx(lambda *images: _Replay()(program, images), shapes, model_name="eloftr", opset=_OPSET, **names)
     _prune(model.graph)
     return model.SerializeToString()
@@ -53,7 +54,10 @@ def export_onnx(
 
 @contextlib.contextmanager
 def _direct_lookups() -> Iterator[None]:
-    """The converter searches its whole graph for each value's neighbours, which is quadratic. The value knows them."""
+    """The converter goes through its whole graph for each value's neighbours, which is quadratic.
+
+    The value knows them.
+    """
     from jax2onnx.converter import conv_transpose_bias_folding, ir_optimizations, output_binding
 
     is_connected = output_binding._value_is_graph_connected

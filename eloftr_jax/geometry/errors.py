@@ -11,11 +11,15 @@ Vectors = Float[Array, "*b 3"]
 
 
 def pose_error(R: Matrices, t: Vectors, R_true: Matrices, t_true: Vectors) -> Float[Array, "*b"]:
-    """Degrees: the worse of the rotation and the translation's direction, whose sign does not count."""
+    """Degrees: the worse of the rotation and the translation's direction, whose sign does not count.
+
+    Two translations of zero agree, and one alone is 90 degrees off.
+    """
     D = einsum("...ki,...kj->...ij", R, R_true)
     turn = jnp.arctan2(_length((D - D.mT).reshape(*D.shape[:-2], 9)) / 2**0.5, jnp.trace(D, 0, -2, -1) - 1)
     direction = jnp.arctan2(_length(jnp.cross(t, t_true)), jnp.abs((t * t_true).sum(axis=-1)) + 1e-12)
-    return jnp.degrees(jnp.maximum(turn, direction))
+    moved, truly = ((x != 0).any(axis=-1) for x in (t, t_true))
+    return jnp.degrees(jnp.maximum(turn, jnp.where(moved & truly, direction, jnp.pi / 2 * (moved ^ truly))))
 
 
 def corner_error(H: Matrices, H_true: Matrices, size: Float[ArrayLike, "*b 2"]) -> Float[Array, "*b"]:

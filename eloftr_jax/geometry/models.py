@@ -24,6 +24,7 @@ class Points(NamedTuple):
 class Model(NamedTuple):
     sample: int
     fewest: int  # inliers that leave no choice
+    on_line: bool  # whether it puts a match on a line, rather than at a point
     freedom: int
     solve: Callable[[Array, Array], Array]
     # Of matrices (3, 3, ...) that broadcast against the matches: (components, ..., n), in thresholds.
@@ -44,7 +45,7 @@ def sampson(M: Matrix, points: Points) -> Float[Array, "1 ... n"]:
     return (miss * jax.lax.rsqrt(sum(map(jnp.square, slopes)) + TINY))[None]
 
 
-def _transfer(M: Matrix, points: Points) -> Float[Array, "2 ... n"]:
+def transfer(M: Matrix, points: Points) -> Float[Array, "2 ... n"]:
     x, y, z = (combine(M[i], points.x0) for i in range(3))
     z = jnp.where(jnp.abs(z) < 1e-6, 1e-6, z)
     return jnp.stack([(moved / z - points.x1[i]) * points.units[1, i] for i, moved in enumerate((x, y))])
@@ -102,6 +103,10 @@ def _pose_mover(pose: tuple[Matrix, Vector]) -> Callable[[Array], tuple[Matrix, 
     return moved
 
 
+def _turn_mover(R: Matrix) -> Callable[[Array], Matrix]:
+    return lambda step: _pose_mover((R, _level()[1].astype(R.dtype)))(jnp.pad(step, (0, 2)))[0]
+
+
 def _level() -> tuple[Matrix, Vector]:
     return jnp.eye(3), jnp.array([1.0, 0, 0])
 
@@ -110,8 +115,14 @@ def _essential(pose: tuple[Matrix, Vector]) -> Matrix:
     return skew_times(pose[1], pose[0])
 
 
-POSE = Model(5, 6, 5, solvers.five_point, sampson, _pose_of, _pose_mover, _level, _essential, _in_front)
-HOMOGRAPHY = Model(4, 4, 8, solvers.four_point, _transfer, lambda H, _: H, _homography_mover, lambda: jnp.eye(3))
+def _as_it_is(M: Matrix, _: Points) -> Matrix:
+    return M
+
+
+POSE = Model(5, 6, True, 5, solvers.five_point, sampson, _pose_of, _pose_mover, _level, _essential, _in_front)
+HOMOGRAPHY = Model(4, 4, False, 8, solvers.four_point, transfer, _as_it_is, _homography_mover, lambda: jnp.eye(3))
 FUNDAMENTAL = Model(
-    7, 8, 7, solvers.seven_point, sampson, lambda F, _: F, _fundamental_mover, lambda: _essential(_level())
+    7, 8, True, 7, solvers.seven_point, sampson, _as_it_is, _fundamental_mover, lambda: _essential(_level())
 )
+# Of a camera that has not moved. It is only ever refitted from a pose, so nothing calls its solver.
+TURN = HOMOGRAPHY._replace(sample=2, fewest=3, freedom=3, mover=_turn_mover)

@@ -12,6 +12,8 @@ from eloftr_jax.ops.precision import einsum
 
 # Relative to the curvature. It holds still what the matches leave free, as a plane does of a fundamental matrix.
 _DAMPING = 1e-6
+# The same for derivatives, which can afford far less.
+_FREE = 1e-12
 
 
 def closeness(residuals: Float[Array, "c n"]) -> Float[Array, " n"]:
@@ -23,9 +25,7 @@ def refit(model: Model, state: Any, points: Points, scales: Float[Array, " steps
     """Gauss-Newton steps towards the greatest closeness. Each has its own scale, in thresholds."""
 
     def step(state: Any, scale: Array) -> tuple[Any, None]:
-        move, zero = model.mover(state), jnp.zeros(model.freedom, scale.dtype)
-        miss, slope_along = jax.linearize(lambda step: model.residuals(model.matrix(move(step)), points), zero)
-        slopes = jax.vmap(slope_along)(jnp.eye(model.freedom, dtype=scale.dtype))
+        move, (miss, slopes) = model.mover(state), _linearised(model, state, points)
         weight = points.weight * model.possible(state, points) * closeness(miss / scale)
         sums = einsum("icn,jcn->ij", slopes * weight, jnp.concatenate([slopes, miss[None]]))
         change = -algebra.solve(_damped(sums[:, :-1]), sums[:, -1:])[:, 0]
@@ -42,11 +42,41 @@ def with_derivative(model: Model, state: Any, points: Points, valid: Bool[Array,
     def loss(step: Array, points: Points) -> Float[Array, ""]:
         return -(points.weight * possible * closeness(model.residuals(model.matrix(move(step)), points))).sum()
 
+    # Through a long lens, a turn and a shift move the points almost alike. Float32 can tell them apart in the slopes
+    # but not in their products, so steps are taken in a basis whose slopes are orthonormal.
+    still = jax.lax.stop_gradient(points)
+    miss, slopes = _linearised(model, state, still)
+    basis = _whitening((slopes * jnp.sqrt(still.weight * possible * closeness(miss))).reshape(model.freedom, -1))
+    basis = jnp.where(valid & jnp.isfinite(basis).all(), basis, 0)
+
+    def whitened(step: Array, points: Points) -> Float[Array, ""]:
+        return loss(algebra.combine(step, basis), points)
+
     # By the implicit function theorem: a Newton step whose value is zero, and whose derivative is not.
-    curvature = jax.hessian(loss)(zero, jax.lax.stop_gradient(points))
-    inverse = algebra.solve(_damped(curvature), jnp.eye(model.freedom, dtype=zero.dtype))
+    inverse = algebra.solve(_damped(jax.hessian(whitened)(zero, still)), jnp.eye(model.freedom, dtype=zero.dtype))
     inverse = jnp.where(valid & jnp.isfinite(inverse).all(), inverse, 0)
-    return move(-algebra.combine(_only_derivative(jax.grad(loss)(zero, points)), inverse))
+    step = -algebra.combine(jax.grad(whitened)(zero, points), inverse)
+    return move(_only_derivative(algebra.combine(step, basis)))
+
+
+def _linearised(model: Model, state: Any, points: Points) -> tuple[Float[Array, "c n"], Float[Array, "p c n"]]:
+    """The residuals, and their slopes along each degree of freedom."""
+    move, steps = model.mover(state), jnp.eye(model.freedom, dtype=points.weight.dtype)
+    miss, slope_along = jax.linearize(lambda step: model.residuals(model.matrix(move(step)), points), 0 * steps[0])
+    return miss, jax.vmap(slope_along)(steps)
+
+
+def _whitening(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
+    """The matrix that makes them orthonormal, by Gram-Schmidt. A row that the others span is left short."""
+    count, least = len(rows), _FREE * jnp.square(rows).sum()
+    index = jnp.arange(count)[:, None]
+
+    def step(i: Array, both: Array) -> Array:
+        row = both[i] * jax.lax.rsqrt(jnp.square(both[i, count:]).sum() + least)
+        along = (both[:, count:] * row[count:]).sum(axis=1, keepdims=True)
+        return jnp.where(index == i, row, both - (index > i) * along * row)
+
+    return jax.lax.fori_loop(0, count, step, jnp.concatenate([jnp.eye(count, dtype=rows.dtype), rows], 1))[:, :count]
 
 
 @jax.custom_jvp

@@ -1,1 +1,1 @@
-"""The one engine: sizes, buckets, batches, devices and caches, with search and tiles on top of it."""
+"""The one engine: sizes, buckets, batches, caches and tiles."""

@@ -9,20 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from eloftr_jax.heads.functional import default_head, match_encoded
-from eloftr_jax.heads.seam import Head
 from eloftr_jax.inference.buckets import Bucket, Buckets, Shape
-from eloftr_jax.inference.devices import Team
 from eloftr_jax.inference.features import FeatureCache, fingerprint
-from eloftr_jax.inference.programs import Argument
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matches import Matches, no_matches, without_padding
+from eloftr_jax.model.calls import encode, match_encoded
 from eloftr_jax.model.config import CELL, SIZE_STEP, Precision, Variant
 from eloftr_jax.model.features import Pyramid
-from eloftr_jax.model.functional import Weights, encode
+from eloftr_jax.model.head import Head
 from eloftr_jax.model.matching import PaddedMatches
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops import target
 from eloftr_jax.ops.precision import resolved
+from eloftr_jax.runtime.devices import Team, require_own_process
+from eloftr_jax.runtime.programs import Argument
 from eloftr_jax.weights.resident import resident
 
 T = TypeVar("T")
@@ -46,7 +46,7 @@ class _Kind(NamedTuple):
 
     shapes: Bucket
     padded: bool
-    head: Head
+    head: Head | None
 
 
 class _Placed(NamedTuple):
@@ -57,7 +57,7 @@ class _Placed(NamedTuple):
 
 
 class Engine:
-    """`batch_size` is for each device. Images have sides in steps of 8. `head` serves the jobs that name none."""
+    """`batch_size` is for each device. Images have sides in steps of 8. A `head` stands in for the weights' own."""
 
     def __init__(
         self,
@@ -69,10 +69,11 @@ class Engine:
         devices: Sequence[Any] | None = None,
         head: Head | None = None,
     ) -> None:
+        require_own_process()
         self.team = Team(tuple(devices or target.default_devices()), batch_size)
         with target.compiling_for(self.platform):
             self.precision: Precision = resolved(precision)
-        self.weights, self.variant, self.head = weights, variant, head or default_head(weights.config, variant)
+        self.weights, self.variant, self.head = weights, variant, head
         self.threshold = threshold
         self._placed: dict[tuple[Any, ...], _Placed] = {}
         self._buckets = Buckets()
@@ -92,6 +93,7 @@ class Engine:
 
         `also` gets each batch's tags and padded matches as soon as it starts, to go on with them on the devices.
         """
+        require_own_process()
         stream = iter(jobs)
         first = list(itertools.islice(stream, 2))
         # A lone pair would leave most of a batch empty.
@@ -148,7 +150,7 @@ class Engine:
         return self._placed[team.devices]
 
     def _kind(self, job: Job[T]) -> _Kind:
-        shape0, shape1 = (image.shape for image in job.images or ())
+        shape0, shape1 = (image.shape[:2] for image in job.images or ())
         bucket = job.bucket or self._buckets.of(shape0, shape1)
         whole0, whole1 = (tuple(-(-side // SIZE_STEP) * SIZE_STEP for side in shape) for shape in bucket)
         return _Kind((whole0, whole1), (whole0, whole1) != (shape0, shape1), job.head or self.head)
@@ -173,7 +175,7 @@ class Engine:
 
         # An image that fills its bucket has the same features in a program that pads and in one that does not.
         sized = [
-            pyramids[key]._replace(size=np.array([image.shape], np.int32) if kind.padded else None)
+            pyramids[key]._replace(size=np.array([image.shape[:2]], np.int32) if kind.padded else None)
             for key, (image, _) in zip(keys, images, strict=True)
         ]
         batch = team.join(list(zip(sized[::2], sized[1::2], strict=True)))
@@ -183,7 +185,7 @@ class Engine:
 
 def is_blank(image: Grey) -> bool:
     """A few pixels settle it for nearly every image."""
-    return all(np.ptp(pixels) < 1e-5 for pixels in (image[::16, ::16], image))
+    return all(np.ptp(pixels, axis=(0, 1)).max() < 1e-5 for pixels in (image[::16, ::16], image))
 
 
 def _drained(items: list[T]) -> Iterator[T]:
@@ -194,8 +196,8 @@ def _drained(items: list[T]) -> Iterator[T]:
 def _padded(image: Grey, shape: Shape, padded: bool) -> tuple[np.ndarray, np.ndarray | None]:
     if not padded:
         return image[None], None
-    margins = [(0, whole - side) for whole, side in zip(shape, image.shape, strict=True)]
-    return np.pad(image, margins)[None], np.array([image.shape], np.int32)
+    margins = [(0, shape[0] - len(image)), (0, shape[1] - image.shape[1])] + [(0, 0)] * (image.ndim - 2)
+    return np.pad(image, margins)[None], np.array([image.shape[:2]], np.int32)
 
 
 def _encode(weights: Weights, batch: Any, precision: Precision) -> dict[str, Any]:

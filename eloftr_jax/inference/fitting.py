@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 from jaxtyping import Bool
 
-from eloftr_jax.io.images import Grey, ImageLike, Reading, load, resize
-from eloftr_jax.io.levels import Mask, filled
+from eloftr_jax.io.images import Grey, ImageLike, Reading, load, resize, size_of
+from eloftr_jax.io.levels import Mask, Shown, as_grey, filled
 from eloftr_jax.model.config import SIZE_STEP
 from eloftr_jax.ops.geometry import MIRROR, Matrix3, Points, resize_matrix, transform, translation
 
@@ -20,13 +20,19 @@ _CLEARANCE = 8
 
 
 class Fitted(NamedTuple):
-    pixels: Grey
+    """An image at a size that the network takes, with the map back to the pixels that it came from."""
+
+    pixels: Shown
     to_input: Matrix3
     mask: Bool[np.ndarray, "y x"] | None = None  # at the input's resolution
     # Gives the input in full, if that has more detail. It is read again rather than held, since few pairs need it.
-    reload: Callable[[], Grey] | None = None
+    reload: Callable[[], Shown] | None = None
 
-    def detail(self) -> tuple[Grey, Matrix3]:
+    @property
+    def grey(self) -> Grey:
+        return as_grey(self.pixels)
+
+    def detail(self) -> tuple[Shown, Matrix3]:
         """The sharpest copy, and the map from `pixels` to it."""
         return (self.reload(), self.to_input) if self.reload else (self.pixels, np.eye(3))
 
@@ -46,7 +52,7 @@ class Fitted(NamedTuple):
         """With what the mask leaves out filled in smoothly, so that it shows nothing."""
         if (mask := self.mask) is None or mask.all() or not mask.any():
             return self
-        use = resize(mask.astype(np.float32), self.pixels.shape[::-1]) > 0.999
+        use = resize(mask.astype(np.float32), size_of(self.pixels)) > 0.999
         pixels = filled(self.pixels, use) if use.any() else self.pixels
         return self._replace(pixels=pixels, reload=self.reload and (lambda: filled(self.detail()[0], mask)))
 
@@ -54,7 +60,7 @@ class Fitted(NamedTuple):
         """As if these of `pixels` held no data."""
         if not unused.any():
             return self
-        shape = np.rint(transform(self.to_input, np.array([self.pixels.shape[::-1]]) - 0.5)[0] + 0.5).astype(int)
+        shape = np.rint(transform(self.to_input, np.array([size_of(self.pixels)]) - 0.5)[0] + 0.5).astype(int)
         valid = resize(unused.astype(np.float32), (shape[0], shape[1])) < 0.5
         return self._replace(mask=valid).blanked()._replace(mask=_usable(valid, self.mask, self.to_input))
 
@@ -77,7 +83,7 @@ def network_size(size: tuple[int, int], max_size: int) -> tuple[int, int]:
     return min(max(width, SIZE_STEP), most), min(max(height, SIZE_STEP), most)
 
 
-def fit_pixels(grey: Grey, max_size: int) -> Fitted:
+def fit_pixels(grey: Shown, max_size: int) -> Fitted:
     old = grey.shape[1], grey.shape[0]
     new = network_size(old, max_size)
     return Fitted(np.ascontiguousarray(resize(grey, new)), resize_matrix(new, old))
@@ -89,7 +95,7 @@ def fit(image: ImageLike, mask: ImageLike | None, which: int, max_size: int, rea
     grey, use, valid = read()
     fitted = fit_pixels(grey, max_size)
     use = use if valid is None else _usable(valid, use, fitted.to_input)
-    return fitted._replace(mask=use, reload=(lambda: read().grey) if grey.shape != fitted.pixels.shape else None)
+    return fitted._replace(mask=use, reload=(lambda: read().pixels) if grey.shape != fitted.pixels.shape else None)
 
 
 def _usable(valid: Mask, use: Mask | None, to_input: Matrix3) -> Mask:

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.inference.digests import code_digest, own_code_digest, weights_digest
+from eloftr_jax.inference.digests import own_code_digest, weights_digest
 from eloftr_jax.inference.engine import Engine
 from eloftr_jax.io.settings import to_dict
 from eloftr_jax.matches import Matches, load_matches, save_matches
 from eloftr_jax.ops import target
+from eloftr_jax.runtime.code import code_digest
 
 
 def matching_key(engine: Engine, settings: Any) -> str:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from eloftr_jax.errors import InputError, InputWarning
-from eloftr_jax.io.files import children, copy, reason
+from eloftr_jax.io.files import children, copy, reason, stamp
 from eloftr_jax.io.locations import cache_folder, is_url
 
 _LIMIT = "ELOFTR_CACHE_GB"
@@ -24,9 +24,8 @@ def local_file(path: Path) -> Path:
     if not is_url(path):
         return path
     try:
-        status = path.stat()
-        size = status.length  # type: ignore[attr-defined]
-        key = repr((str(path), size, getattr(status, "mtime", None)))
+        size = path.stat().length  # type: ignore[attr-defined]
+        key = repr((str(path), size, stamp(path)))
         kept = _folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}-{path.name}"
         with _changed:
             room = budget()

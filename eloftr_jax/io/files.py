@@ -80,6 +80,17 @@ def exists(path: Path) -> bool:
     return path in children(path.parent)
 
 
+def stamp(path: Path) -> str:
+    """Changes when the file does. A bucket's clients each name the time of change otherwise, but all give a `ukey`."""
+    try:
+        if is_url(path):
+            client, name = client_of(path)
+            return str(client.ukey(name))
+        return repr(((status := path.stat()).st_size, status.st_mtime_ns))
+    except (FileNotFoundError, NotADirectoryError):
+        return "missing"
+
+
 def reason(error: OSError) -> str:
     text = error.strerror or ("no such file" if isinstance(error, FileNotFoundError) else str(error))
     return text[:1].lower() + text[1:]

@@ -1,4 +1,4 @@
-"""Any image, from a file or from memory, to a grey array."""
+"""Any image, from a file or from memory, to a grey or RGB array."""
 
 import contextlib
 from pathlib import Path
@@ -15,10 +15,10 @@ from eloftr_jax.io.decoding import decode, read_raster
 from eloftr_jax.io.decoding import stored_size as stored_size
 from eloftr_jax.io.files import PathLike
 from eloftr_jax.io.levels import Grey as Grey
-from eloftr_jax.io.levels import Mask, to_grey, to_unit
+from eloftr_jax.io.levels import Mask, Shown, to_grey, to_rgb, to_unit
 from eloftr_jax.io.levels import to_bytes as to_bytes
-from eloftr_jax.io.lists import IMAGE_SUFFIXES
 from eloftr_jax.io.locations import require_local
+from eloftr_jax.io.tables import IMAGE_SUFFIXES
 
 MIN_SIDE = 32
 
@@ -29,30 +29,31 @@ class Reading(NamedTuple):
     exif: bool = True
     band: int | None = None
     page: int | None = None
+    channels: int = 1
 
 
 class Loaded(NamedTuple):
-    grey: Grey
+    pixels: Shown
     use: Mask | None  # the caller's mask
     valid: Mask | None  # where the image holds data, unless it all does
 
 
 def load(image: ImageLike, mask: ImageLike | None, name: str, reading: Reading, mask_name: str = "mask") -> Loaded:
-    stored = read_raster(image, name, reading.page, colour=reading.band is not None)
+    stored = read_raster(image, name, reading.page, colour=reading.band is not None or reading.channels == 3)
     raster = stored.upright() if reading.exif else stored
     height, width, _ = raster.pixels.shape
     if min(width, height) < MIN_SIDE:
         raise InputError(f"{raster.name}: {width}x{height} is too small to match; each side needs {MIN_SIDE} pixels")
     use = None if mask is None else load_mask(mask, (height, width), mask_name, exif=reading.exif)
     grey, valid = to_grey(raster, reading.band, use)
-    return Loaded(grey, use, valid)
+    return Loaded(grey if reading.channels == 1 else to_rgb(raster, grey, valid, reading.band, use), use, valid)
 
 
 def load_image(
     image: ImageLike, name: str = "image", *, exif: bool = True, band: int | None = None, page: int | None = None
 ) -> Grey:
     """Grey float32 in [0, 1]. `name` stands for an array in errors; `exif` applies a photo's orientation."""
-    return load(image, None, name, Reading(exif, band, page)).grey
+    return load(image, None, name, Reading(exif, band, page)).pixels
 
 
 def load_colour(image: ImageLike, reading: Reading = Reading()) -> UInt8[np.ndarray, "h w 3"]:
@@ -97,6 +98,19 @@ def decode_colour(data: bytes, name: str) -> UInt8[np.ndarray, "h w *rgb"]:
     raster = decode(data, name)
     plain = raster.pixels.dtype == np.uint8 and raster.pixels.shape[2] == 3 and not raster.bands
     return raster.pixels if plain else decode_grey(data, name)
+
+
+def decode_for(channels: int, data: bytes, name: str) -> UInt8[np.ndarray, "h w *rgb"]:
+    """As `decode_grey`, or in RGB."""
+    if channels == 1:
+        return decode_grey(data, name)
+    raster = decode(data, name)
+    return to_bytes(to_rgb(raster, *to_grey(raster), None, None))
+
+
+def size_of(image: np.ndarray) -> tuple[int, int]:
+    """(width, height)."""
+    return image.shape[1], image.shape[0]
 
 
 def resize(image: Shaped[np.ndarray, "h w *c"], size: tuple[int, int]) -> Shaped[np.ndarray, "y x *c"]:

@@ -10,6 +10,8 @@ from eloftr_jax.errors import InputError, InputWarning
 from eloftr_jax.io.raster import Pixels, Raster
 
 Grey = Float[np.ndarray, "h w"]
+# What a network sees: grey, or RGB.
+Shown = Float[np.ndarray, "h w *rgb"]
 Mask = Bool[np.ndarray, "h w"]
 
 # Resampling and sharpening push floats a little past their range.
@@ -51,6 +53,24 @@ def to_grey(raster: Raster, band: int | None = None, use: Mask | None = None) ->
     if not valid.any():
         raise InputError(f"{raster.name}: no pixel holds data: all are NaN, infinite, transparent or marked as missing")
     return filled(grey, valid), valid
+
+
+def to_rgb(raster: Raster, grey: Grey, valid: Mask | None, band: int | None, use: Mask | None) -> Shown:
+    """From what `to_grey` gave, which stands in wherever the image has no colour."""
+    pixels = raster.pixels
+    drawn = pixels.shape[2] == 4 and valid is None and pixels[..., 3].min() < pixels[..., 3].max()
+    if raster.bands or band is not None or pixels.shape[2] < 3 or drawn:
+        return np.dstack([grey] * 3)
+    rgb = to_unit(pixels[..., :3], raster.no_data, use)[0]
+    return rgb if valid is None else np.where(valid[..., None], rgb, grey[..., None])
+
+
+def as_grey(image: Shaped[np.ndarray, "h w *rgb"]) -> Shaped[np.ndarray, "h w"]:
+    return image if image.ndim == 2 else cv2.cvtColor(np.ascontiguousarray(image), cv2.COLOR_RGB2GRAY)
+
+
+def with_channels(image: Shaped[np.ndarray, "h w *rgb"], channels: int) -> Shaped[np.ndarray, "h w *rgb"]:
+    return as_grey(image) if channels == 1 else image if image.ndim == 3 else np.dstack([image] * 3)
 
 
 def _is_drawing(grey: Grey, opaque: Mask) -> bool:
@@ -160,10 +180,12 @@ def _mean_of_bands(raster: Raster, use: Mask | None) -> tuple[Grey, Mask | None]
     return total / len(samples), valid
 
 
-def filled(grey: Grey, valid: Mask) -> Grey:
+def filled(grey: Shown, valid: Mask) -> Shown:
     """Holes take their surroundings' mean, from ever smaller copies, so that they have no edge to match."""
     if valid.all():
         return grey
+    if grey.ndim == 3:
+        return np.dstack([filled(grey[..., i], valid) for i in range(3)])
     half = (-(-grey.shape[1] // 2), -(-len(grey) // 2))
     total, weight = (
         cv2.resize(x.astype(np.float32), half, interpolation=cv2.INTER_AREA) for x in (grey * valid, valid)

@@ -14,7 +14,7 @@ import pydantic
 import yaml
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.io.files import PathLike, read_text
+from eloftr_jax.io.files import read_text
 from eloftr_jax.io.locations import locate
 
 T = TypeVar("T")
@@ -23,10 +23,22 @@ T = TypeVar("T")
 _DEEPEST, _MOST_VALUES = 32, 20_000
 
 
-def read_settings(kind: type[T], source: PathLike | T, overrides: Sequence[str] = ()) -> T:
+def read_settings(kind: type[T], source: Any, overrides: Sequence[str] = ()) -> T:
     """From a file, or from settings to start with. `overrides` are like "optimizer.learning_rate=1e-3"."""
+    return from_dict(kind, read_values(source, overrides), name_of(source))
+
+
+def name_of(source: Any) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else "settings"
+
+
+def read_values(source: Any, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """Only those that are stated, unchecked. `source` may be a dict of them too."""
     path = source if isinstance(source, str | os.PathLike) else None
-    values = to_dict(source) if path is None else _read_values(locate(path), ())
+    if path is None:
+        values = dict(source) if isinstance(source, dict) else to_dict(source)
+    else:
+        values = _read_values(locate(path), ())
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
@@ -37,10 +49,10 @@ def read_settings(kind: type[T], source: PathLike | T, overrides: Sequence[str] 
         node = values
         for section in sections:
             # A copy, since an alias may share it with another section.
-            node[section] = dict(node[section]) if isinstance(node.get(section), dict) else {}
+            node[section] = dict(_as_section(node.get(section)))
             node = node[section]
         node[leaf] = _parse_yaml(text, override)
-    return from_dict(kind, values, str(path or "settings"))
+    return values
 
 
 def _read_values(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
@@ -53,13 +65,23 @@ def _read_values(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     if not isinstance(values, dict):
         raise InputError(f"{path}: expected lines of `key: value`")
     base = values.pop("base", None)
-    return _merged(_read_values(path.parent / str(base), (*children, path.resolve())), values) if base else values
+    return merged(_read_values(path.parent / str(base), (*children, path.resolve())), values) if base else values
 
 
-def _merged(base: Any, changes: Any) -> Any:
-    if not isinstance(base, dict) or not isinstance(changes, dict):
+def merged(base: Any, changes: Any) -> Any:
+    """A section that names another class leaves the old one's fields behind."""
+    if not isinstance(changes, dict):
         return changes
-    return base | {key: _merged(base.get(key), value) for key, value in changes.items()}
+    base = _as_section(base)
+    base = base if changes.get("class", base.get("class")) == base.get("class") else {}
+    return base | {key: merged(base.get(key), value) for key, value in changes.items()}
+
+
+def _as_section(value: Any) -> dict[str, Any]:
+    """The text "module:Class" is short for {class: "module:Class"}."""
+    if isinstance(value, str) and re.fullmatch(r"[\w.]+:[\w.]+", value):
+        return {"class": value}
+    return value if isinstance(value, dict) else {}
 
 
 def from_dict(kind: type[T], values: object, source: str) -> T:

@@ -1,10 +1,8 @@
 """Text files of rows, as people and spreadsheets save them."""
 
 import csv
-import os
 import re
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +11,18 @@ from jaxtyping import Float
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import PathLike, read_text
 
+IMAGE_SUFFIXES = {
+    *(".jpg", ".jpeg", ".png", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pnm", ".bmp"),
+    *(".gif", ".avif", ".heic", ".heif"),
+}
+_IMAGE = rf"(?i:{'|'.join(map(re.escape, sorted(IMAGE_SUFFIXES)))})\b"
 _NUMBER = r"[-+\u2212]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?"
-_SHEET_ERROR = r"#(?:N/A\b|[A-Z/0]{3,}[!?])"
-FILE_NAME = r"\S\.[a-zA-Z]\w{2,3}"
 # The wrong separator leaves a cell that plainly holds two things.
-_JOINED = re.compile(rf"{FILE_NAME}\s*[\s,;]\s*\S|^{_NUMBER}(\s+{_NUMBER})+$|^[A-Z_]+\s+\d+\s+\d")
-# A title and a header take this many lines at most.
-_HEAD = 6
+_JOINED = re.compile(rf"{_IMAGE}\s*[\s,;]\s*\S|^{_NUMBER}(\s+{_NUMBER})+$|^[A-Z_]+\s+\d+\s+\d")
+# After a `#`, these are data and no comment: a file's name, two numbers, or a spreadsheet's error.
+_DATA = rf"(?:.*{_IMAGE}|.*\.(?:csv|txt|npz|json)\b|.*?[\s,;]{_NUMBER}[\s,;]+{_NUMBER}|N/A\b|[A-Z/0]{{3,}}[!?])"
+# A comment's line starts with "# " or holds no data. At a line's end it follows a whole name, or holds no data.
+_COMMENT = re.compile(rf"^\s*#(?:\s|(?!{_DATA})).*|({_IMAGE}\"?)\s+#\s.*|\s#(?!{_DATA}).*")
 
 
 class Row(NamedTuple):
@@ -41,26 +44,24 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    titles: list[str]  # in lower case; empty without a header
     rows: list[Row]
-    commented: bool = False  # The titles are a comment's words, so they may be no header at all.
+    # The cells of the comment above the first row, if it has as many. It may be a header.
+    remark: list[str]
 
 
 def is_number(field: str) -> bool:
     return bool(re.fullmatch(rf"{_NUMBER}|[-+]?(nan|inf)", field, re.IGNORECASE))
 
 
-def read_table(path: PathLike, is_entry: Callable[[Row], bool] = bool, root: Path | None = None) -> Table:
-    """Above the first entry, the last row without numbers is the header. Names of files start at `root`."""
-    lines: dict[str, str] = {}
-    remarks: dict[int, str] = {}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        if _is_remark(line := line.strip(" \x1a"), root):
-            remarks[len(lines)] = line.lstrip("#\t ")
-        elif re.search(r"[^\s,;]", line) and not re.fullmatch(r"sep=.", line):
-            lines[f"{path}, line {number}"] = re.sub(
-                rf'\s#(?!\S*{FILE_NAME}|{_SHEET_ERROR[1:]})(?=\s|[^"]*$).*', "", line
-            )
+def read_table(path: PathLike) -> Table:
+    """Every line that is not blank or a comment."""
+    lines, remark = dict[str, str](), ""
+    for number, whole in enumerate(read_text(path).split("\n"), start=1):
+        line = _COMMENT.sub(r"\1", whole).strip(" \x1a")
+        if re.search(r"[^\s,;]", line) and not re.fullmatch(r"sep=.", line):
+            lines[f"{path}, line {number}"] = line
+        elif "#" in whole and not lines:
+            remark = re.sub(r'["]|\s[(\[].*?[)\]]', "", whole).strip()  # A unit is no column.
     if not lines:
         raise InputError(f"{path}: the file has no entries")
     # Tabs, semicolons or commas part the fields if they suit the whole file; else spaces do.
@@ -70,12 +71,8 @@ def read_table(path: PathLike, is_entry: Callable[[Row], bool] = bool, root: Pat
     thousands = mark != ";" and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", x) for x in marked)
     commas = mark != " " and all("," in x for x in marked) and not thousands
     rows = [Row(where, fields, mark == " ", commas) for where, fields in cells.items()]
-    first = next((i for i, row in enumerate(rows[:_HEAD]) if is_entry(row)), 0)
-    worded = [i for i in range(first) if not any(is_number(x) or re.match(_SHEET_ERROR, x) for x in rows[i].fields)]
-    if worded:
-        return Table([x.lower() for x in rows[worded[-1]].fields], rows[worded[-1] + 1 :])
-    titles = _cells(remarks.get(0, "").replace('"', ""), mark, "")
-    return Table([x.lower().strip(",") for x in titles] if len(titles) == len(rows[0].fields) else [], rows, True)
+    titles = ([x.strip(",") for x in _cells(text, mark, "")] for text in (remark.lstrip("#\t "), remark))
+    return Table(rows, next((x for x in titles if len(x) == len(rows[0].fields)), []))
 
 
 def read_matrix(path: PathLike, shape: tuple[int, int], finite: bool = True) -> Float[np.ndarray, "rows columns"]:
@@ -88,16 +85,6 @@ def read_matrix(path: PathLike, shape: tuple[int, int], finite: bool = True) -> 
 def format_row(fields: Iterable[str]) -> str:
     """Parted by spaces, with quotes where `read_table` needs them."""
     return " ".join('"{}"'.format(x.replace('"', '""')) if re.search(r'^#|[\s";]', x) else x for x in fields) + "\n"
-
-
-def _is_remark(line: str, root: Path | None) -> bool:
-    """As opposed to a name such as `#2.jpg`, or a cell that a spreadsheet could not compute."""
-    if not line.lstrip().startswith("#") or re.match(_SHEET_ERROR, line):
-        return False
-    name = re.match(rf"#.*?{FILE_NAME}", line)
-    return not (
-        name and (re.match(r"[\s,;]+#\S*\.\w", line[name.end() :]) or (root and os.path.isfile(root / name[0])))
-    )
 
 
 def _cells(line: str, mark: str, where: str) -> list[str]:

@@ -111,6 +111,7 @@ class LoftrAttention(nn.Module):
     """LoFTR's layer: linear attention between all cells. As in the paper's ablation, it keeps RoPE."""
 
     config: NetworkConfig
+    mode: Mode
 
     @nn.compact
     def __call__(
@@ -146,12 +147,14 @@ def expectation(config: NetworkConfig, d0: Descriptors, d1: Descriptors, cell0: 
     return offset0, offset1, jnp.zeros(cell0.shape, offset1.dtype)
 
 
-def parts(ablation: Ablation) -> dict[str, type[nn.Module]]:
-    """What an ablation puts into the network's slots."""
-    found: dict[str, type[nn.Module]] = {"backbone": ResNetBackbone} if ablation.backbone == "resnet" else {}
-    if ablation != Ablation():
-        found["attention"] = LoftrAttention if ablation.transformer == "loftr" else AblatedAttention
-    return found
+def backbone(ablation: Ablation) -> type[nn.Module]:
+    return ResNetBackbone if ablation.backbone == "resnet" else Backbone
+
+
+def attention(ablation: Ablation) -> type[nn.Module]:
+    if ablation == Ablation():
+        return AggregatedAttention
+    return LoftrAttention if ablation.transformer == "loftr" else AblatedAttention
 
 
 REFINEMENTS = {"two_stage": refine.two_stage, "one_stage": one_stage, "expectation": expectation}

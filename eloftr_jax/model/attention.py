@@ -1,7 +1,7 @@
-"""The transformer: self- and cross-attention between aggregated tokens, with 2D rotary positions."""
+"""The transformer's layer: attention between aggregated tokens, with 2D rotary positions."""
 
 from functools import partial
-from itertools import chain
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.model.config import Mode, NetworkConfig
 from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
-from eloftr_jax.model.stacking import rematerialised, scan_attention, scans
-from eloftr_jax.ops import compiler, padding
+from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.pool import tokens
+from eloftr_jax.ops.precision import in_own_precision
 from eloftr_jax.ops.rotary import turn_pairs
 
 Cells = Float[Array, "b h w c"]
@@ -29,8 +29,14 @@ class AggregatedAttention(nn.Module):
     """Updates `x` from `source`. Positions are used if `position_scale` is given."""
 
     config: NetworkConfig
+    mode: Mode = Mode()
+
+    def __init_subclass__(cls, kw_only: bool = True, **keywords: Any) -> None:
+        # Or `mode`'s default would force one on every field of a subclass.
+        super().__init_subclass__(kw_only=kw_only, **keywords)
 
     @nn.compact
+    @in_own_precision
     def __call__(
         self, x: Cells, source: Cells, extent: Extent, source_extent: Extent, position_scale: Float[Array, " b"] | None
     ) -> Cells:
@@ -58,34 +64,6 @@ class AggregatedAttention(nn.Module):
         norm = LayerNorm(self.config.initial_layer_gain, name="output_norm").scale_and_bias(width)
         message = project(message, expand[width:])
         return feed_forward(x, expand[:width], message, real, contract, *norm, slope=LEAK, epsilon=NORM_EPSILON)
-
-
-class Transformer(nn.Module):
-    config: NetworkConfig
-    mode: Mode
-    layer: type[nn.Module] = AggregatedAttention
-
-    @nn.compact
-    def __call__(
-        self, x0: Cells, x1: Cells, extent0: Extent, extent1: Extent, position_scale: Float[Array, " b"] | None
-    ) -> tuple[Cells, Cells]:
-        names = [(f"self{index}", f"cross{index}") for index in range(self.config.layers)]
-        side0, side1 = (x0, extent0), (x1, extent1)
-        alike = jax.tree.map(jnp.shape, side0) == jax.tree.map(jnp.shape, side1)
-        if alike and scans(self, len(names)):
-            return scan_attention(self, self.layer, list(chain(*names)), (side0, side1), position_scale)
-        for pair in names:
-            own, cross = (rematerialised(self.layer, self.mode)(self.config, name=name) for name in pair)
-            if alike and compiler.wants_one_batch():
-                sides = (x0, extent0, position_scale), (x1, extent1, position_scale)
-                x, extent, scale = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), *sides)
-                x0, x1 = jnp.split(own(x, x, extent, extent, scale), 2)
-            else:
-                x0 = own(x0, x0, extent0, extent0, position_scale)
-                x1 = own(x1, x1, extent1, extent1, position_scale)
-            x0 = cross(x0, x1, extent0, extent1, None)
-            x1 = cross(x1, x0, extent1, extent0, None)  # Sees the updated x0, as the authors' does.
-        return x0, x1
 
 
 def pooling_kernel(owner: AggregatedAttention, name: str, x: Cells) -> Float[Array, "s s c"]:

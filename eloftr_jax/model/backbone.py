@@ -1,8 +1,9 @@
-"""The RepVGG backbone: a grey image to feature maps at 1/2, 1/4 and 1/8 resolution."""
+"""The RepVGG backbone: an image to feature maps at 1/2, 1/4 and 1/8 resolution."""
 
 from typing import ClassVar
 
 import flax.linen as nn
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eloftr_jax.model.config import Mode, NetworkConfig
@@ -12,7 +13,7 @@ from eloftr_jax.model.stacking import rematerialised, repeat
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.normalize import local_contrast
 from eloftr_jax.ops.padding import Extent
-from eloftr_jax.ops.precision import dtype_of, widen
+from eloftr_jax.ops.precision import dtype_of, in_own_precision, widen
 
 STRIDES = (2, 1, 2, 2)
 
@@ -40,14 +41,19 @@ class RepVGGBlock(nn.Module):
 
 
 class Backbone(nn.Module):
+    """The paper's backbone. `image` is in [0, 1], and `size` is the (height, width) that is not padding."""
+
     config: NetworkConfig
     mode: Mode
     block: ClassVar[type[nn.Module]] = RepVGGBlock
 
     @nn.compact
-    def __call__(self, image: Float[Array, "b h w"], size: Extent) -> Pyramid:
-        x = padding.clear(widen(image)[..., None], size)
-        x = (local_contrast(x, size) if self.config.contrast_norm else x).astype(dtype_of(self.mode.precision))
+    @in_own_precision
+    def __call__(self, image: Float[Array, "b h w *rgb"], size: Extent) -> Pyramid:
+        x = padding.clear(widen(image).reshape(*image.shape[:3], -1), size)
+        if self.config.contrast_norm:
+            x = jnp.concatenate([local_contrast(x[..., i, None], size) for i in range(x.shape[-1])], axis=-1)
+        x = x.astype(dtype_of(self.mode.precision))
         block, form = rematerialised(self.block, self.mode), (self.config.fused, self.mode)
         extent, stages = size, []
         for stage, (width, stride) in enumerate(zip(self.config.widths, STRIDES, strict=True)):

@@ -31,6 +31,7 @@ def score_cells(
     threshold: float | Float[Array, ""],
     mutual: bool = True,
 ) -> Scores:
+    """The paper's scores between the descriptors' coarse maps."""
     batch, *_, width = d0.coarse.shape
     f0, f1 = d0.coarse.reshape(batch, -1, width), d1.coarse.reshape(batch, -1, width)
     scale, softmax = 1 / (width * config.temperature), variant == "full"

@@ -1,10 +1,11 @@
 """What a network is (`NetworkConfig`) and how it is run (`Mode`). Both are hashable."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import Any, Literal, Self, get_args
 
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.model.parts import SLOTS, Part
+from eloftr_jax.model.parts import SLOTS, Part, Slot
 from eloftr_jax.ops.padding import CELL as CELL
 
 # What the sides of an input must be a multiple of.
@@ -84,12 +85,21 @@ class NetworkConfig:
     # The authors read stage 2's 3x3 one pixel up and left of the match. Their weights need that.
     off_centre_subpixel: bool = True
 
-    # Flax classes of your own, each as "module:Class", in place of `Backbone`, `AggregatedAttention` and `FineFusion`.
-    backbone: str | None = None
-    attention: str | None = None
-    fine: str | None = None
+    # 1 gives the backbone grey images, (b, h, w). 3 gives it RGB, (b, h, w, 3).
+    channels: Literal[1, 3] = 1
+    # The slots. Each takes a Flax class as "module:Class", or as {class: "module:Class", FIELD: value, ...}.
+    backbone: Slot = None
+    transformer: Slot = None
+    attention: Slot = None
+    fine: Slot = None
+    head: Slot = None
 
     ablation: Ablation = Ablation()
+
+    def __new__(cls, *_: Any, **keywords: Any) -> Self:
+        # A warm start has to tell a key that was set to its default from one that was left out.
+        object.__setattr__(config := super().__new__(cls), "_stated", tuple(keywords))
+        return config
 
     def __post_init__(self) -> None:
         rules = {
@@ -98,6 +108,7 @@ class NetworkConfig:
             "fine_widths needs 3 positive numbers": len(self.fine_widths) == 3 and min(self.fine_widths) > 0,
             "layers and border cannot be negative": min(self.layers, self.border) >= 0,
             "threshold must be at least 0.02 unless mutual is set": self.mutual or self.threshold >= 0.02,
+            "channels must be 1 or 3": self.channels in (1, 3),
             "aggregation must be 1, 2 or 4": self.aggregation in (1, 2, 4),
             "position_size must be positive": self.position_size is None or self.position_size > 0,
             "temperatures must be positive": min(self.temperature, self.pixel_temperature, self.subpixel_temperature)
@@ -121,6 +132,31 @@ class NetworkConfig:
             raise InputError(f'variant must be "full" or "opt", not {variant!r}')
         return variant if self.ablation.dual_softmax else "opt"
 
+    def usual_head(self) -> type[Any] | None:
+        """The class for an empty `head` slot, if not the paper's.
+
+        A project's config overrides this and the next two.
+        """
+        return None
+
+    def usual_head_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of that head's tensors, by name."""
+        return {}
+
+    def threshold_key(self, variant: Variant) -> str:
+        """The key that holds the least confidence to keep."""
+        return "threshold" if self.effective(variant) == "full" else "opt_threshold"
+
+    def with_threshold(self, variant: Variant, threshold: float | None) -> Self:
+        changes: dict[str, Any] = {} if threshold is None else {self.threshold_key(variant): threshold}
+        return replace(self, **changes)
+
+    def default_threshold(self, variant: Variant) -> float:
+        return getattr(self, self.threshold_key(variant))
+
+    def image_shape(self, *sides: int) -> tuple[int, ...]:
+        return (*sides, 3) if self.channels == 3 else sides
+
     def paper_threshold(self, variant: Variant) -> float:
         return self.threshold if self.effective(variant) == "full" else self.opt_threshold
 
@@ -135,6 +171,12 @@ class Mode:
     # Weights, statistics, scores and coordinates stay float32.
     precision: Precision = "auto"
     # The mapped axis over which batch statistics are summed.
-    axis_name: str | None = None
+    axis_name: str | tuple[str, ...] | None = None
     # Recompute activations in the backward pass instead of keeping them.
     remat: bool = False
+    # Shell-style patterns of the parameters that train; None is all. Other batch norms keep their running statistics.
+    trainable: tuple[str, ...] | None = None
+
+    def trains(self, name: str) -> bool:
+        """`name` is a parameter's, such as "backbone/stage0_block0/conv/kernel"."""
+        return self.trainable is None or any(fnmatchcase(name, pattern) for pattern in self.trainable)

@@ -6,6 +6,9 @@ from jaxtyping import Array, Float
 
 from eloftr_jax.ops.padding import Extent
 
+# A part's further arrays, for later parts and for losses. Each starts with the batch axis.
+Extras = dict[str, Array]
+
 
 class Pyramid(NamedTuple):
     """All that depends on one image alone, and so can be reused across pairs."""
@@ -14,7 +17,8 @@ class Pyramid(NamedTuple):
     quarter: Float[Array, "b h/4 w/4 c2"]
     coarse: Float[Array, "b h/8 w/8 c3"]
     size: Extent  # in pixels
-    image: Float[Array, "b h w"] | None = None  # for heads that read the pixels
+    image: Float[Array, "b h w"] | None = None  # in grey, for heads that read the pixels
+    extras: Extras = {}  # noqa: RUF012
 
 
 class Descriptors(NamedTuple):
@@ -23,4 +27,5 @@ class Descriptors(NamedTuple):
     coarse: Float[Array, "b h/8 w/8 c"]
     fine: Float[Array, "b h/2 w/2 f"]
     size: Extent  # in pixels
-    image: Float[Array, "b h w"] | None = None  # for heads that read the pixels
+    image: Float[Array, "b h w"] | None = None  # in grey, for heads that read the pixels
+    extras: Extras = {}  # noqa: RUF012

@@ -15,6 +15,7 @@ from eloftr_jax.ops.conv import leaky_relu
 from eloftr_jax.ops.fusion import fuse_level
 from eloftr_jax.ops.linear import merge
 from eloftr_jax.ops.padding import Extent
+from eloftr_jax.ops.precision import in_own_precision
 
 
 class FusionStage(nn.Module):
@@ -40,10 +41,13 @@ class FusionStage(nn.Module):
 
 
 class FineFusion(nn.Module):
+    """The paper's fine features, from a pyramid whose coarse map has been through the transformer."""
+
     config: NetworkConfig
     mode: Mode
 
     @nn.compact
+    @in_own_precision
     def __call__(self, pyramid: Pyramid) -> Float[Array, "b h/2 w/2 c"]:
         """The last doubling, to full resolution, is left to the windows that need it."""
         widths = self.config.fine_widths

@@ -80,7 +80,7 @@ class BatchNorm(nn.Module):
         running_mean = self.variable("batch_stats", "mean", jnp.zeros, shape, jnp.float32)
         running_var = self.variable("batch_stats", "var", jnp.ones, shape, jnp.float32)
         mean, var = running_mean.value, running_var.value
-        if self.mode.train:
+        if self.mode.train and any(self.mode.trains("/".join((*self.path, name))) for name in ("scale", "bias")):
             real = widen(padding.clear(x, extent))
             count = padding.known(extent, x.shape).prod(axis=1).sum().astype(real.dtype)
             sums = count, real.sum(axis=(0, 1, 2)), jnp.square(real).sum(axis=(0, 1, 2))

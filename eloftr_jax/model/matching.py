@@ -1,14 +1,16 @@
-"""Descriptors to matches: coarse matching, then refinement of the matches that exist."""
+"""Padded matches, and the refinement of those that exist."""
+
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
-from eloftr_jax.errors import InputError
 from eloftr_jax.model.ablations import REFINEMENTS
-from eloftr_jax.model.coarse import CellMatches, confident_cells, mutual_cells, score_cells
-from eloftr_jax.model.config import NetworkConfig, Variant
+from eloftr_jax.model.coarse import CellMatches
+from eloftr_jax.model.config import NetworkConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.model.refine import cell_points
 from eloftr_jax.ops.chunks import map_selected, selected_first, take
@@ -25,34 +27,22 @@ class PaddedMatches:
     keypoints1: Float[Array, "b n 2"]
     confidence: Float[Array, "b n"]
     valid: Bool[Array, "b n"]
+    # A head's further arrays for each match, (b, n, ...), such as an uncertainty.
+    extras: dict[str, Array] = struct.field(default_factory=dict)
+
+    def _replace(self, **fields: Any) -> "PaddedMatches":
+        """As on `Pyramid` and `Descriptors`."""
+        return dataclasses.replace(self, **fields)
 
     def only(self, wanted: Bool[Array, "b n"]) -> "PaddedMatches":
+        """With the other slots emptied."""
         kept = self.valid & wanted
-        points0, points1 = (jnp.where(kept[..., None], points, 0) for points in (self.keypoints0, self.keypoints1))
-        return PaddedMatches(points0, points1, jnp.where(kept, self.confidence, 0), kept)
+        return jax.tree.map(lambda x: jnp.where(jnp.expand_dims(kept, range(2, x.ndim)), x, x.dtype.type(0)), self)
 
     def compacted(self) -> "PaddedMatches":
         """With the matches first."""
         order = selected_first(self.valid)[0]
         return jax.tree.map(lambda x: take(x, order), self)
-
-
-def match_descriptors(
-    config: NetworkConfig, d0: Descriptors, d1: Descriptors, variant: Variant, threshold: Threshold
-) -> PaddedMatches:
-    return refine_matches(config, d0, d1, match_cells(config, d0, d1, variant, threshold))[0]
-
-
-def match_cells(
-    config: NetworkConfig, d0: Descriptors, d1: Descriptors, variant: Variant, threshold: Threshold
-) -> CellMatches:
-    variant = config.effective(variant)
-    if config.mutual or variant == "opt":
-        threshold = config.paper_threshold(variant) if threshold is None else threshold
-        return mutual_cells(config, score_cells(config, d0, d1, variant, threshold), d0, d1, threshold)
-    if threshold is not None:
-        raise InputError("without mutual matching the threshold decides the output's shape; set it in the config")
-    return confident_cells(config, score_cells(config, d0, d1, variant, config.threshold), d0, d1)
 
 
 def refine_matches(

@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from eloftr_jax.errors import require
 from eloftr_jax.model.config import CELL, NetworkConfig
 from eloftr_jax.model.features import Descriptors
 from eloftr_jax.ops import padding
-from eloftr_jax.ops.windows import WIDE, Picks, Products, all_products, match_windows
+from eloftr_jax.ops.chunks import take
+from eloftr_jax.ops.precision import mix
+from eloftr_jax.ops.windows import WIDE, Picks, Products, all_products, cut_windows, match_windows
 
 # The matched (x, y) in each image, from its cell's point; and the log of stage 1's confidence.
 Offsets = tuple[Float[Array, "b m 2"], Float[Array, "b m 2"], Float[Array, "b m"]]
@@ -33,6 +36,24 @@ def window_products(
         split=d0.fine.shape[-1] - config.subpixel_channels,
         unit=config.unit_descriptors,
     )
+
+
+def windows(d: Descriptors, cell: Int[Array, "b m"], side: int = CELL, stride: int = 1) -> Float[Array, "b m s s c"]:
+    """The fine features of `side` x `side` points, `stride` pixels apart, around each cell's point; zero outside.
+
+    At stride 1 these are the pixels of the paper's windows, before `window_shift`: 8 for image 0 and 10 for image 1.
+    At stride 2 they are the half-resolution map's own, and an odd side is centred on the cell's point.
+    """
+    require("windows", {"the stride must be 1 or 2": stride in (1, 2)})
+    if stride == 1:
+        samples, matrix, gain = cut_windows(d.fine, _extent(d), _place(d, cell), (CELL - side) // 2, side)
+        found = mix("bmsc,ts->bmtc", samples, jnp.asarray(matrix)) * gain[..., None].astype(samples.dtype)
+        return found.reshape(*cell.shape, side, side, -1)
+    at = (CELL // 2 * _place(d, cell))[:, :, None, None] + jnp.moveaxis(jnp.indices((side, side)), 0, -1) - side // 2
+    real = ((at >= 0) & (at < _extent(d)[:, None, None, None])).all(axis=-1, keepdims=True)
+    index = (at[..., 0] * d.fine.shape[2] + at[..., 1]).reshape(len(cell), -1)
+    found = take(d.fine.reshape(len(cell), -1, d.fine.shape[-1]), index)
+    return jnp.where(real, found.reshape(*cell.shape, side, side, -1), 0)
 
 
 def widened(pixel: Int[Array, "*n"]) -> Int[Array, "*n"]:

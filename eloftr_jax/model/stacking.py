@@ -27,9 +27,9 @@ def rematerialised(module: type[nn.Module], mode: Mode) -> Callable[..., nn.Modu
 
 
 def scans(owner: Any, repeats: int) -> bool:
-    """A user's layers run one by one, since a loop would lose what they sow."""
+    """A user's layers run one by one, since a loop would lose what they sow; so do layers that train by name."""
     wanted = owner.mode.train and repeats >= _SCAN_FROM and not owner.config.has_own_parts
-    return wanted and not owner.is_initializing() and compiler.wants_loops()
+    return wanted and owner.mode.trainable is None and not owner.is_initializing() and compiler.wants_loops()
 
 
 def repeat(owner: Any, layer: type[nn.Module], fields: Fields, names: Sequence[str], x: Array, extent: Extent) -> Array:
@@ -57,7 +57,7 @@ def scan_attention(
         sides, is_self = state
         return (jax.lax.scan(each_image, sides, length=2)[0], ~is_self), {}
 
-    (side0, side1), _ = _scan(owner, layer, (owner.config,), names, each_layer, (both, jnp.array(True)))
+    (side0, side1), _ = _scan(owner, layer, (owner.config, owner.mode), names, each_layer, (both, jnp.array(True)))
     return side0[0], side1[0]
 
 

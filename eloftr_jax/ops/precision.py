@@ -6,7 +6,8 @@ So geometry is always exact. Features are by default TF32 on a GPU, as in PyTorc
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,13 @@ from jaxtyping import Array, Float
 
 from eloftr_jax.ops import target
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 EXACT = jax.lax.Precision.HIGHEST
-# Part of the key of JAX's caches, so a function is traced again for the other value.
-_TENSORFLOAT = jax.make_user_context(default_value=False)
+# Part of the key of JAX's caches, so a function is traced again for another value. None until a caller has chosen.
+_TENSORFLOAT = jax.make_user_context(default_value=None)
+# Before 0.11, XLA's Triton products use tensor cores only when nothing is asked for. On a GPU that means TF32 too.
+_OLD_XLA = jax.__version_info__ < (0, 11)
 
 
 def dtype_of(precision: str) -> str:
@@ -29,8 +34,20 @@ def resolved(precision: str) -> Any:
 
 
 def features_in(precision: str) -> AbstractContextManager[Any]:
-    """Holds for all that is traced within."""
-    return _TENSORFLOAT(resolved(precision) == "tensorfloat32")
+    """Holds for all that is traced within. "auto" leaves a choice that was made further out."""
+    keep = precision == "auto" and _TENSORFLOAT.value is not None
+    return _TENSORFLOAT(_TENSORFLOAT.value if keep else resolved(precision) == "tensorfloat32")
+
+
+def in_own_precision(method: F) -> F:
+    """For a method of a module that has a `mode`."""
+
+    @wraps(method)
+    def obeying(self: Any, *args: Any, **keywords: Any) -> Any:
+        with features_in(self.mode.precision):
+            return method(self, *args, **keywords)
+
+    return cast(F, obeying)
 
 
 def remembering(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,7 +65,11 @@ def for_features(dtype: jnp.dtype) -> jax.lax.Precision:
     """Asking for more in bfloat16 would only slow the backward pass, whose cotangents may be float32."""
     if dtype == jnp.bfloat16:
         return jax.lax.Precision.DEFAULT
-    return jax.lax.Precision.HIGH if _TENSORFLOAT.value else EXACT
+    return _tensorfloat() if _TENSORFLOAT.value else EXACT
+
+
+def _tensorfloat() -> jax.lax.Precision:
+    return jax.lax.Precision.DEFAULT if _OLD_XLA and target.platform() == "gpu" else jax.lax.Precision.HIGH
 
 
 def einsum(spec: str, a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -69,7 +90,7 @@ def mix(spec: str, x: Float[Array, "..."], weights: Float[Array, "..."]) -> Floa
 
 def rescale(spec: str, scores: Float[Array, "..."], weights: Any, dtype: jnp.dtype) -> Float[Array, "..."]:
     """A product with scores of features in `dtype`. Those are too large to round to bfloat16."""
-    precision = jax.lax.Precision.HIGH if dtype == jnp.bfloat16 else EXACT
+    precision = _tensorfloat() if dtype == jnp.bfloat16 else EXACT
     return jnp.einsum(spec, scores, jnp.asarray(weights, scores.dtype), precision=precision)
 
 

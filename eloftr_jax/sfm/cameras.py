@@ -9,8 +9,9 @@ import numpy as np
 import pycolmap
 from scipy.spatial.transform import Rotation
 
-from eloftr_jax.data.consistency import check_size
-from eloftr_jax.data.conventions import Slip, likeliest
+from eloftr_jax.data.checking import object_to
+from eloftr_jax.data.conventions import Slip, pose_slips
+from eloftr_jax.data.evidence import size_behind
 from eloftr_jax.errors import InputError
 from eloftr_jax.io.colmap import COLMAP_OFFSET
 from eloftr_jax.io.files import write_text
@@ -20,6 +21,8 @@ from eloftr_jax.ops.geometry import Matrix3, Pose, pose
 
 T = TypeVar("T")
 MODELS = [name for name in pycolmap.CameraModelId.__members__ if name != "INVALID"]
+# As a share of the image's side. An ordinary lens stays below it.
+_MOST_BEND = 0.015
 _SYNONYMS = {"focal": "f", "focallength": "f", "cameramodel": "model"}
 
 
@@ -34,7 +37,7 @@ def pinhole(K: Matrix3) -> pycolmap.Camera:
 
 def read_calibrations(path: Path, root: Path | None = None) -> dict[str, Calibration]:
     """By a header's titles. Else a name, then nothing, K, K and a pose, qw qx qy qz tx ty tz, or a COLMAP camera."""
-    (titles, rows, commented), columns = read_named(path, root)
+    titles, rows, columns, commented = read_named(path, root)
     titles = [_SYNONYMS.get(key := re.sub(r"[\W_]", "", title), key) for title in titles]
     by_title = "params" not in titles and ({"qw", "qx"} <= {*titles} or {"cx", "cy"} <= {*titles})
     column = min(columns, default=0) if by_title or not rows[0].spaced else 0
@@ -122,16 +125,25 @@ def _camera(model: str, size: Iterable[float], params: list[float], row: Row) ->
 
 
 def is_bent(camera: pycolmap.Camera) -> bool:
-    return not camera.is_perspective_pinhole()
+    """Whether its rays are too far from any pinhole's for a fundamental matrix to hold between its photos."""
+    size = np.array([camera.width, camera.height]) if camera.width else 2 * np.abs(camera.calibration_matrix()[:2, 2])
+    pixels = (np.argwhere(np.ones((9, 9))) + 0.5) / 9 * size
+    # A pixel that the model cannot follow has no ray.
+    rays = np.array([[np.nan] * 3 if (x := camera.cam_ray_from_img(pixel)) is None else x for pixel in pixels])
+    if not (rays[:, 2] > 0.05).all():
+        return True
+    flat = np.column_stack([rays[:, :2] / rays[:, 2:], np.ones(len(rays))])
+    return bool(np.abs(flat @ np.linalg.lstsq(flat, pixels)[0] - pixels).max() > _MOST_BEND * size.max())
 
 
 def check_camera(camera: pycolmap.Camera, size: tuple[int, int], photo: Path) -> None:
     """A camera that states no size is judged by its principal point."""
-    if not camera.width and camera.is_perspective():
-        check_size(camera.calibration_matrix(), size, photo)
-    elif (camera.width, camera.height) != size:
+    if camera.width and (camera.width, camera.height) != size:
         sizes = "{}x{}, but its camera is for {}x{}".format(*size, camera.width, camera.height)
         raise InputError(f"{photo}: the photo is {sizes}; give the camera of this image size")
+    if not camera.width and camera.is_perspective() and (other := size_behind(camera.calibration_matrix(), size)):
+        sizes = "about {}x{}, but the image is {}x{}".format(*other, *size)
+        object_to(f"{photo}: the camera is for another image size: {sizes}")
 
 
 def check_truth(poses: Mapping[str, Pose], truth: Mapping[str, Pose], source: object, same_frame: bool) -> None:
@@ -143,9 +155,9 @@ def check_truth(poses: Mapping[str, Pose], truth: Mapping[str, Pose], source: ob
         return float(np.degrees(np.median((turns if same_frame else turns * turns.mean().inv()).magnitude())))
 
     if len(names) > (0 if same_frame else 2) and (given := error(Slip())) > 2:
-        slip, least = likeliest(error)
-        if 5 * least < given and least < 5:
-            raise InputError(f"{source}: the poses contradict the photos. It seems that {' and '.join(slip.causes())}")
+        slip = min(pose_slips(quaternions=True), key=lambda slip: slip.weighed(error(slip)))
+        if 5 * error(slip) < min(given, 25):
+            object_to(f"{source}: the poses contradict the photos. It seems that {' and '.join(slip.causes())}")
 
 
 def look_up(table: Mapping[str, T], path: Path) -> T | None:

@@ -14,7 +14,6 @@ import numpy as np
 from tqdm import tqdm
 
 from eloftr_jax.errors import InputError, InputWarning
-from eloftr_jax.inference import hosts
 from eloftr_jax.inference.store import MatchStore
 from eloftr_jax.io.decoding import decode
 from eloftr_jax.io.files import read_bytes, require_files
@@ -24,6 +23,7 @@ from eloftr_jax.io.raster import Raster
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import Matches
 from eloftr_jax.ops.geometry import Matrix3
+from eloftr_jax.runtime import hosts
 from eloftr_jax.verification import verify
 
 ImagePair = tuple[str, str]
@@ -130,7 +130,7 @@ class Collection:
                 rate = (time.monotonic() - started) / (count - timed if count > timed else count)
                 _say(f"Expect about {_spoken(rate * (len(mine) - count))} more of matching")
             started = time.monotonic() if count == timed else started
-        dropped, total = hosts.total(self.matcher.on_sky)
+        dropped, total = hosts.total(self.matcher.pipeline.on_sky)
         if total:
             _say(f"Dropped {dropped} of {total} matches ({dropped / total:.0%}) as sky; --no-skip-sky keeps them")
         hosts.wait_for_all("matched")

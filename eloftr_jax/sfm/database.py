@@ -70,10 +70,12 @@ def add_images(
             if name in cameras:
                 check_camera(cameras[name], photo.size, photo.path)
                 camera.model, camera.params = cameras[name].model, cameras[name].params.tolist()
-            if is_bent(camera):
+            # An unknown lens starts out straight, but nobody names such a model for one that is.
+            wide = name not in cameras and camera.model_name in ("EUCM", "FOV")
+            if wide or is_bent(camera):
                 photos.bent.add(name)
             # COLMAP verifies no pair of a fisheye whose focal length it calls a guess.
-            camera.has_prior_focal_length |= name in cameras or is_bent(camera)
+            camera.has_prior_focal_length |= name in cameras or name in photos.bent
             database.update_camera(camera)
 
 

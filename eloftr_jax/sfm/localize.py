@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pycolmap
 
-from eloftr_jax.inference import hosts
 from eloftr_jax.io.colmap import COLMAP_OFFSET, as_matrix
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.ops.geometry import Points, Pose, pose_distance
+from eloftr_jax.runtime import hosts
 from eloftr_jax.sfm.cameras import check_camera, is_bent
 from eloftr_jax.sfm.collect import Collection, ImagePair
 from eloftr_jax.sfm.hloc import write_hloc

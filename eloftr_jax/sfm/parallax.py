@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 
+import cv2
 import numpy as np
+import pycolmap
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from eloftr_jax.data.consistency import spread
 from eloftr_jax.matches import Matches
+from eloftr_jax.ops.geometry import transform
 from eloftr_jax.sfm.collect import Collection, ImagePair
 
 # In long sides of the image. Under a longer lens, a turn looks like a flight over flat ground.
@@ -20,10 +23,23 @@ def lacks_parallax(photos: Collection, verified: Mapping[ImagePair, Matches]) ->
     for pair in verified:
         if len(found := verified[pair]):
             sizes = [np.array(photos.photos[name].size) for name in pair]
-            if _left_by_turn(spread(found, 300), sizes) > photos.pixel(pair):
+            # A flight over flat ground is nearly a turn under a long lens, but a plane's map fits it better.
+            some = spread(found, 300)
+            if _left_by_turn(some, sizes) > min(photos.pixel(pair), 2 * _left_by_plane(some) + 0.05):
                 return False
             matched = True
     return matched
+
+
+def stood_still(model: pycolmap.Reconstruction) -> bool:
+    centres = np.array([image.projection_center() for image in model.images.values() if image.has_pose])
+    return len(centres) > 1 and bool(np.ptp(centres, axis=0).max() <= 1e-7 * np.abs(centres).max())
+
+
+def _left_by_plane(found: Matches) -> float:
+    H = cv2.findHomography(found.keypoints0, found.keypoints1, cv2.LMEDS)[0] if len(found) > 8 else None
+    misses = np.inf if H is None else np.linalg.norm(transform(H, found.keypoints0) - found.keypoints1, axis=1)
+    return float(np.quantile(misses, 0.9, method="higher"))
 
 
 def _left_by_turn(found: Matches, sizes: list[np.ndarray]) -> float:

@@ -9,21 +9,22 @@ from typing import Any
 import numpy as np
 import pycolmap
 
+from eloftr_jax.data.checking import object_to
 from eloftr_jax.data.colmap_checks import check_model
 from eloftr_jax.errors import InputError, require
-from eloftr_jax.inference import hosts
 from eloftr_jax.io.colmap import model_folder, read_model, write_model
 from eloftr_jax.io.files import PathLike, children, remove
 from eloftr_jax.io.images import list_images
+from eloftr_jax.io.ledger import Ledger
 from eloftr_jax.io.locations import require_local
 from eloftr_jax.matcher import Matcher
+from eloftr_jax.runtime import hosts
 from eloftr_jax.sfm import colmap, database
 from eloftr_jax.sfm.cameras import MODELS, check_truth, look_up, read_calibrations
 from eloftr_jax.sfm.collect import Collection, ImagePair
 from eloftr_jax.sfm.hloc import NAMES, has_photos, write_hloc
-from eloftr_jax.sfm.ledger import Ledger
 from eloftr_jax.sfm.pairs import choose_pairs, distinct, warn_of_strangers
-from eloftr_jax.sfm.parallax import lacks_parallax
+from eloftr_jax.sfm.parallax import lacks_parallax, stood_still
 from eloftr_jax.sfm.picture import draw_model, write_points
 from eloftr_jax.sfm.tracks import build_tracks, shared
 
@@ -69,7 +70,7 @@ def reconstruct(
     names, pairs = _names(root, [output / "model.png", masks], pairs, known, poses)
     cameras, true_poses = _known(intrinsics, root, names, "camera"), _known(truth, root, names, "pose")
     photos = Collection({name: root / name for name in names}, matcher, store, masks)
-    ledger = Ledger(output / ".eloftr.json", "reconstruct", (photo.digest for photo in photos.photos.values()))
+    ledger = Ledger(output, "reconstruct", (photo.digest for photo in photos.photos.values()))
     read = [*inputs, intrinsics, truth, *photos.files, *(children(model_folder(poses)) if poses else ())]
     ledger.check([output / name for name in _OUTPUTS], read, overwrite, lambda: _is_earlier_run(output, names))
     if known and poses:
@@ -86,8 +87,8 @@ def reconstruct(
         photos.match(pairs)
         if not hosts.leave():
             return None
-        if lacks_parallax(photos, photos.verified(pairs)):
-            raise InputError(f"{root}: the photos show no parallax, so they have no depth; the camera only turned")
+        if stood_still(known) if known else lacks_parallax(photos, photos.verified(pairs)):
+            object_to(f"{root}: the photos show no parallax, so they have no depth; the camera only turned")
 
         pixel = {name: photo.pixel for name, photo in photos.photos.items()}
         tracks = build_tracks(photos.verified(pairs), pixel, max_keypoints)

@@ -13,11 +13,11 @@ from scipy.cluster.vq import kmeans2, vq
 from tqdm import tqdm
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.inference import hosts
 from eloftr_jax.inference.digests import weights_digest
 from eloftr_jax.inference.fitting import Fitted, fit
 from eloftr_jax.io.files import read_bytes, write_bytes
 from eloftr_jax.io.prefetch import map_ahead
+from eloftr_jax.runtime import hosts
 from eloftr_jax.sfm.collect import Collection, ImagePair
 
 VERSION = 1

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import children, copy, remove
 from eloftr_jax.io.settings import to_dict
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
+from eloftr_jax.runtime import hosts
 from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.training.optimizer import Progress
 from eloftr_jax.training.step import TrainState
 from eloftr_jax.weights import orbax
 
@@ -34,6 +35,10 @@ class Checkpoints:
         self._last = orbax.newest_step(self._root / "last")
         # The version, config and hooks saved with the checkpoint to resume from, if there is one.
         self.record = orbax.read_record(self._last) if self._last else None
+        self.done = Progress()
+        if self._last and self.record:
+            step = int(self._last.name)
+            self.done = Progress(step, self.record.get("pairs", step * self.record["config"]["batch_size"]))
         self._thread = ThreadPoolExecutor(1)
         self._saves: list[Future[None]] = []
 
@@ -41,8 +46,35 @@ class Checkpoints:
         """It has a moving average if the checkpoint has."""
         assert self._last is not None
         like = dataclasses.replace(like, ema=like.weights.variables if (self.record or {}).get("ema") else None)
-        parts = {name: orbax.read_item(self._last, name, tree) for name, tree in _parts(like).items()}
+        parts = {name: self._read(self._last, name, tree) for name, tree in _parts(like).items()}
         return TrainState(Weights(like.weights.config, parts["variables"]), **parts["progress"], ema=parts.get("ema"))
+
+    def _read(self, step: Path, name: str, like: Any) -> Any:
+        try:
+            return orbax.read_item(step, name, like)
+        except InputError:
+            orbax.read_item(step, name, None)  # If it reads as it is, it is not damaged.
+        changed = "optimiser" if name == "progress" else "model's code"
+        raise InputError(
+            f"{step}: cannot resume, since the {changed} has changed: its state has another form than the saved one. "
+            f"Change it back, or start in another work folder with init={step}"
+        )
+
+    def set_aside_others(self) -> list[str]:
+        """Moves away the best and kept steps that lie ahead of this run, and that it would not make again itself."""
+        steps = [x for kind in ("best", "kept") for x in children(self._root / kind) if x.name.isdecimal()]
+        ahead = [step for step in steps if int(step.name) > self.done.steps and orbax.is_whole(step)]
+        ours = {key: x for key, x in to_dict(self._config).items() if key != "model"}, self._hooks
+        aside, lines = self._root / "earlier" / str(len(children(self._root / "earlier")) + 1), []
+        for step in ahead:
+            record = orbax.read_record(step)
+            record["config"].pop("model")
+            if not self.record or (record["config"], record.get("hooks", {})) != ours:
+                copy(step, target := aside / step.parent.name / step.name, last="record")
+                remove(step / "record")
+                remove(step)
+                lines.append(f"Moved {step}, of an earlier run, to {target}")
+        return lines
 
     def save(self, replicated: TrainState, kinds: list[str], scores: Mapping[str, float] | None = None) -> None:
         """To "last" or "kept"; and to "best" if the first of the `scores` is."""
@@ -63,7 +95,8 @@ class Checkpoints:
     def _save(self, fetch: Callable[[], TrainState], kinds: list[str], scores: dict[str, float]) -> None:
         state, by = fetch(), next(iter(scores), None)
         config = to_dict(self._config) | {"model": to_dict(state.weights.config)}
-        record = {"config": config, "hooks": self._hooks, "ema": state.ema is not None}
+        record: dict[str, Any] = {"config": config, "hooks": self._hooks, "ema": state.ema is not None}
+        record["pairs"] = self.done.pairs + (int(state.step) - self.done.steps) * self._config.batch_size
         record |= {"score": by and scores[by], "scored_by": by}
         with tempfile.TemporaryDirectory(prefix="eloftr-checkpoint-") as scratch:
             try:

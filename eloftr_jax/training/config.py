@@ -1,17 +1,19 @@
 """Everything that a training run can be told. The losses' and the optimiser's defaults are the authors'."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 from eloftr_jax.data.config import DataConfig, valid_size
 from eloftr_jax.errors import require
-from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.model.config import Precision
+from eloftr_jax.model.config import Mode, NetworkConfig, Precision
+from eloftr_jax.training.extra_losses import epipolar_loss
+from eloftr_jax.training.outputs import Losses
 
 
 @dataclass(frozen=True)
 class LossConfig:
+    """The losses and their weights. The defaults are the authors'."""
+
     # The coarse and stage-1 losses are -alpha (1 - p)^gamma log p, with p clamped to at least the floor.
     # Alpha 1, gamma 0 and floor 0 give the log-likelihood that the paper describes.
     focal_alpha: float = 0.25
@@ -32,9 +34,8 @@ class LossConfig:
     pick_weight: float = 0.0
     # Not in the paper: draws the matches to their epipolar lines. It needs poses, but no depth.
     epipolar_weight: float = 0.0
-    # These train `model.consensus` and `model.polish`, and nothing before them. At 0 that stage is frozen.
-    consensus_weight: float = 0.0
-    polish_weight: float = 0.0
+    # Of the head's own loss, if it has one.
+    head_weight: float = 1.0
     # The fine stages train on this share of a pair's real cells: predicted matches, then true ones.
     window_share: float = 0.3
     min_true_windows: int = 200
@@ -47,6 +48,10 @@ class LossConfig:
             "min_true_windows cannot be negative": self.min_true_windows >= 0,
         }
         require("loss", rules)
+
+    def added(self) -> Losses:
+        """The losses that are called as a user's are. A project's config adds its own."""
+        return {"epipolar": (self.epipolar_weight, epipolar_loss)} if self.epipolar_weight else {}
 
 
 @dataclass(frozen=True)
@@ -101,11 +106,16 @@ class ValidationConfig:
 
 @dataclass(frozen=True)
 class TrainConfig:
-    model: ModelConfig = ModelConfig()
-    # Any checkpoint to start from. It brings its own `model`.
+    """Everything that a training run can be told."""
+
+    model: NetworkConfig = NetworkConfig()
+    # Any checkpoint to start from. The model is then that checkpoint's, with the keys under `model` changed.
     init: str | None = None
-    # Parameters stay as they are if their name starts with one of these, such as "backbone" or "fine". Their gradients
-    # are not computed.
+    # Shell-style patterns of that checkpoint's tensors to make anew. Otherwise a changed shape is an error.
+    reinit: tuple[str, ...] = ()
+    # Shell-style patterns of the parameters to train, such as "*/gate/*". All else stays, batch statistics too.
+    trainable: tuple[str, ...] | None = None
+    # Parameters stay as they are if their name starts with one of these, such as "backbone". Batch statistics go on.
     frozen: tuple[str, ...] = ()
     data: DataConfig = DataConfig()
     loss: LossConfig = LossConfig()
@@ -139,8 +149,8 @@ class TrainConfig:
         first, last = self.profile_steps or (1, 1)
         rules["profile_steps must be [first, last], from 1"] = 0 < first <= last
         rules["seed must be in [0, 2^31)"] = 0 <= self.seed < 2**31
+        rules["reinit needs init"] = bool(self.init) or not self.reinit
         require("", rules)
 
-    def all_frozen(self, losses: Iterable[str]) -> tuple[str, ...]:
-        """Weight decay would erode a stage that no loss reaches, so ours move only under a loss of their own name."""
-        return (*self.frozen, *sorted({"consensus", "polish"} - set(losses)))
+    def mode(self, axis_name: str | None = None) -> Mode:
+        return Mode(True, self.precision, axis_name, self.remat, self.trainable)

@@ -6,13 +6,12 @@ from jaxtyping import Array, Bool, Float
 
 from eloftr_jax import geometry
 from eloftr_jax.data.pair import Pair
+from eloftr_jax.data.truth import Truth, Warp, has_pose, ruled_out, shares, soft_coarse_truth, steps_around
 from eloftr_jax.model import refine
 from eloftr_jax.model.config import CELL
 from eloftr_jax.ops.chunks import take
 from eloftr_jax.ops.scores import Scores
-from eloftr_jax.training.losses import steps_around
 from eloftr_jax.training.outputs import Outputs
-from eloftr_jax.training.supervision import Truth, Warp, has_pose, ruled_out, shares, soft_coarse_truth
 
 # A pick counts as right within about this many pixels. The floor bounds what a wrong label can do.
 _PICK_RADIUS, _PICK_FLOOR = 0.65, 0.01

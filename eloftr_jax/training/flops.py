@@ -8,14 +8,14 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from eloftr_jax.model.config import CELL
-from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.network import EfficientLoFTR
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops.target import compiling_for
 
 
 def flops_per_pair(weights: Weights, size: tuple[int, int]) -> float:
     """Of the network and the coarse scores. XLA's own count takes a loop's body once, and our kernels not at all."""
-    image = jax.ShapeDtypeStruct((1, size[1], size[0]), np.float32)
+    image = jax.ShapeDtypeStruct(weights.config.image_shape(1, size[1], size[0]), np.float32)
     with compiling_for("any"):
         forward = jax.make_jaxpr(EfficientLoFTR(weights.config).apply)(weights.variables, image, image)
     return 3 * (_products(forward.jaxpr) + 2 * (math.prod(size) / CELL**2) ** 2 * weights.config.widths[-1])

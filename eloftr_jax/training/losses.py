@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from eloftr_jax.data.truth import Truth, steps_around
 from eloftr_jax.model import refine
-from eloftr_jax.model.config import CELL, NetworkConfig
+from eloftr_jax.model.config import NetworkConfig
 from eloftr_jax.ops.scores import Scores
 from eloftr_jax.training.config import LossConfig
-from eloftr_jax.training.supervision import Truth
 
 
 def coarse_loss(config: LossConfig, scores: Scores, cells: Truth) -> Float[Array, "b n"]:
@@ -54,12 +54,6 @@ def choose_windows(
         jnp.where(from_prediction, predicted1[predicted_cell], truth.index1[true_cell]),
         from_prediction | (truth.valid[true_cell] & (slot < wanted)),
     )
-
-
-def steps_around(pixel: Int[Array, "*n"]) -> tuple[Int[Array, "*n 100"], Int[Array, "*n 100"]]:
-    """The (x, y) of each pixel of the 10x10 window, from the corner of the 3x3 around a pixel of the inner 8x8."""
-    row, column = jnp.divmod(jnp.arange(refine.WIDE**2), refine.WIDE)
-    return column - (pixel % CELL)[..., None], row - (pixel // CELL)[..., None]
 
 
 def _focal(config: LossConfig, log_p: Float[Array, "*n"], truth: Truth) -> Float[Array, "*n"]:

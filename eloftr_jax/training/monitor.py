@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.inference import hosts
-from eloftr_jax.inference.stopwatch import Stopwatch
+from eloftr_jax.runtime import hosts
+from eloftr_jax.runtime.stopwatch import Stopwatch
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.objective import Metrics
 
@@ -20,12 +20,17 @@ _PATIENCE = 200
 Row = dict[str, float]
 
 
+class NotFinite(Exception):
+    """Too many steps in a row were. It holds the first of them, with its metrics and this host's batch."""
+
+
 class Monitor:
     """All hosts read the same values at the same step, and so decide alike."""
 
     def __init__(self, config: TrainConfig, steps: range, watch: Stopwatch, flops: float, needs_truth: bool) -> None:
         self._config, self._steps, self._watch, self._flops = config, steps, watch, flops
-        self._unread: deque[tuple[int, Metrics, Callable[[Row], None] | None]] = deque()
+        self._unread: deque[tuple[int, Metrics, Callable[[Row], None] | None, Any]] = deque()
+        self._broken: NotFinite | None = None
         self._recent: list[dict[str, Any]] = []
         self._untaught = needs_truth and not steps.start
         # Steps, with the times at their ends: where timing began, and the last that was logged.
@@ -33,15 +38,20 @@ class Monitor:
         # Some host has been asked to stop.
         self.stopping = False
 
-    def add(self, step: int, metrics: Metrics, log: Callable[[Row], None] | None) -> None:
+    @property
+    def is_troubled(self) -> bool:
+        """Whether the last step that was read was not finite."""
+        return self._broken is not None
+
+    def add(self, step: int, metrics: Metrics, log: Callable[[Row], None] | None, batch: Any = None) -> None:
         """Once this step is read, `log` gets the means since the last time."""
-        self._unread.append((step, metrics, log))
-        self.catch_up(LAG)
+        self._unread.append((step, metrics, log, batch))
+        self.catch_up(min(LAG, self._config.max_skipped - 1))
 
     def catch_up(self, lag: int = 0) -> None:
         while len(self._unread) > lag:
-            step, metrics, log = self._unread.popleft()
-            self._read(step, hosts.local_copy(metrics))
+            step, metrics, log, batch = self._unread.popleft()
+            self._read(step, hosts.local_copy(metrics), batch)
             row = self._means() | self._speed(step) if log else {}
             if step == self._steps.start + 1:  # The first step also loads the program, and warms up.
                 self._began = self._logged = step, self._watch.lap()
@@ -49,12 +59,13 @@ class Monitor:
                 log(row)
                 self._recent = []
 
-    def _read(self, step: int, metrics: dict[str, Any]) -> None:
-        if metrics.pop("skipped_in_a_row") >= self._config.max_skipped:
-            raise InputError(
-                f"stopped at step {step} after {self._config.max_skipped} non-finite steps in a row; "
-                "lower optimizer.learning_rate or use precision=float32. The last checkpoint is kept"
-            )
+    def _read(self, step: int, metrics: dict[str, Any], batch: Any) -> None:
+        if not (in_a_row := metrics.pop("skipped_in_a_row")):
+            self._broken = None
+        elif self._broken is None:
+            self._broken = NotFinite(step, dict(metrics), batch)
+        if self._broken and in_a_row >= self._config.max_skipped:
+            raise self._broken
         self._untaught &= not metrics["with_truth"]
         if self._untaught and ((seen := step * self._config.batch_size) >= _PATIENCE or step == self._steps.stop):
             raise InputError(

@@ -1,5 +1,8 @@
 """The learning-rate schedule and the optimiser."""
 
+import math
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -11,25 +14,39 @@ from eloftr_jax.training.config import TrainConfig
 _SMALLEST_SCALE = 1e-2
 
 
-def total_steps(config: TrainConfig, pairs_per_epoch: int) -> int:
-    return config.steps or max(1, round(config.epochs * pairs_per_epoch / config.batch_size))
+class Progress(NamedTuple):
+    """Where a run resumes. The two are not in proportion if its batch size has changed."""
+
+    steps: int = 0
+    pairs: int = 0
 
 
-def make_schedule(config: TrainConfig, pairs_per_epoch: int) -> optax.Schedule:
-    settings, steps = config.optimizer, total_steps(config, pairs_per_epoch)
-    scale = config.batch_size / settings.reference_batch
+def total_steps(config: TrainConfig, pairs_per_epoch: int, done: Progress = Progress()) -> int:
+    if config.steps:
+        return config.steps
+    pairs = config.epochs * pairs_per_epoch
+    if done.pairs == done.steps * config.batch_size:
+        return max(1, round(pairs / config.batch_size))
+    return done.steps + max(math.ceil((pairs - done.pairs) / config.batch_size - 1e-6), 0)
+
+
+def make_schedule(config: TrainConfig, pairs_per_epoch: int, done: Progress = Progress()) -> optax.Schedule:
+    """It goes by the pairs seen, in units of the present batch. Only the end of a run of `steps` goes by those."""
+    settings, shift = config.optimizer, done.pairs / config.batch_size - done.steps
+    scale, late = config.batch_size / settings.reference_batch, 0 if config.steps else shift
+    steps = total_steps(config, pairs_per_epoch, done) + late
     halvings = [epoch * pairs_per_epoch / config.batch_size for epoch in settings.halve_at]
 
-    def schedule(step: ArrayLike) -> Float[Array, ""]:
-        step = jnp.asarray(step)
+    def schedule(count: ArrayLike) -> Float[Array, ""]:
+        step, seen = (jnp.asarray(count) + x if x else jnp.asarray(count) for x in (late, shift))
         if settings.schedule == "cosine":
             warm = min(settings.warmup_steps / scale, steps - 1)
             left = (1 + jnp.cos(jnp.pi * jnp.clip((step - warm) / (steps - warm), 0, 1))) / 2
         else:
-            left = 0.5 ** (step >= jnp.array(halvings)).sum()
+            left = 0.5 ** (seen >= jnp.array(halvings)).sum()
         rate = settings.learning_rate * scale * left
         if settings.warmup_steps:
-            rate *= jnp.minimum(0.1 + 0.9 * step * scale / settings.warmup_steps, 1)
+            rate *= jnp.minimum(0.1 + 0.9 * seen * scale / settings.warmup_steps, 1)
         if settings.cooldown:
             rate *= jnp.clip((steps - step) / (settings.cooldown * steps), 0, 1)
         return rate

@@ -13,8 +13,8 @@ from eloftr_jax.data.pair import Pair
 from eloftr_jax.model.coarse import CellMatches, mutual_cells
 from eloftr_jax.model.config import Mode
 from eloftr_jax.model.features import Descriptors
-from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.matching import PaddedMatches, refine_matches
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops.scores import Scores
 
 
@@ -29,6 +29,8 @@ class Outputs:
     # What modules have stored by `self.sow("intermediates", ...)`.
     intermediates: dict[str, Any]
     mode: Mode
+    # Those of the head in the slot, if there is one.
+    own_matches: PaddedMatches | None = None
 
     @cached_property
     def cells(self) -> CellMatches:
@@ -37,8 +39,8 @@ class Outputs:
 
     @cached_property
     def matches(self) -> PaddedMatches:
-        """Those, refined. Slot i is for cell i of image 0."""
-        return refine_matches(self.weights.config, *self.descriptors, self.cells)[0]
+        """Of the head in the slot. Without one they are `cells`, refined, and slot i is for cell i of image 0."""
+        return self.own_matches or refine_matches(self.weights.config, *self.descriptors, self.cells)[0]
 
     def mean(
         self, values: Float[Array, "..."], weight: Array, among: Bool[Array, "..."] | None = None

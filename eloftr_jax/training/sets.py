@@ -17,9 +17,9 @@ from eloftr_jax.data.sources import Part, Source, make_source, mixed
 from eloftr_jax.data.splits import Split, split_by_files, split_of
 from eloftr_jax.data.store import Store, is_store
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import exists, read_text, write_text
 from eloftr_jax.io.locations import locate
+from eloftr_jax.runtime import hosts
 from eloftr_jax.training.config import TrainConfig
 
 _SPLIT_VERSION = 1

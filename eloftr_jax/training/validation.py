@@ -3,46 +3,35 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eloftr_jax.data.pair import Pair, View
+from eloftr_jax.data.truth import coarse_truth, has_pose
+from eloftr_jax.evaluation.dense import LIMITS, distances
 from eloftr_jax.evaluation.device_scoring import DeviceScorer
 from eloftr_jax.evaluation.metrics import auc
 from eloftr_jax.evaluation.protocol import ScoringConfig
 from eloftr_jax.evaluation.scoring import Truth
-from eloftr_jax.inference import hosts
 from eloftr_jax.inference.engine import Engine, Job
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.io.drawing import Picture, draw_matches
 from eloftr_jax.io.images import Grey
 from eloftr_jax.io.prefetch import map_ahead
-from eloftr_jax.matches import Matches
-from eloftr_jax.model.config import CELL
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
+from eloftr_jax.runtime import hosts
 from eloftr_jax.training.objective import pixels_of
-from eloftr_jax.training.supervision import coarse_truth, has_pose, warp
 from eloftr_jax.weights.fusion import fuse
 
-_THRESHOLDS = (1, 3, 5)
-_NAMES = ("score", "matches", *(f"precision_{t}px" for t in _THRESHOLDS))
+_NAMES = ("score", "matches", *(f"precision_{t}px" for t in LIMITS))
 _PICTURES = 4
 _POSES = ScoringConfig(estimator="jax", lo_ransac_px=1.0, shuffles=1)
 
 
 @jax.jit
-def _truth(pair: Pair, points0: Float[Array, "n 2"]) -> tuple[Float[Array, "n 2"], Array, Array]:
-    truth = warp(pair, points0)
-    return jnp.where(truth.known[:, None], truth.points, jnp.nan), coarse_truth(pair).valid.sum(), has_pose(pair)
-
-
-def measure(pair: Pair, found: Matches) -> tuple[Float[np.ndarray, " n"], int, bool]:
-    """Each match's error in pixels, or NaN if unknown; how many cells have a true match; and whether it has a pose."""
-    # In whole images' worth of points, so that one compilation serves.
-    points0 = np.pad(found.keypoints0, ((0, -len(found) % (pair.view0.image.size // CELL**2)), (0, 0)))
-    points1, possible, posed = jax.device_get(_truth(pair, points0))
-    return np.linalg.norm(points1[: len(found)] - found.keypoints1, axis=1), int(possible), bool(posed)
+def _possible(pair: Pair) -> tuple[Array, Array]:
+    """How many cells have a true match, and whether the pair has a pose."""
+    return coarse_truth(pair).valid.sum(), has_pose(pair)
 
 
 def validate(weights: Weights, pairs: Sequence[Pair]) -> tuple[dict[str, float], list[Picture]]:
@@ -52,18 +41,20 @@ def validate(weights: Weights, pairs: Sequence[Pair]) -> tuple[dict[str, float],
     F-measure of precision and recall at 1, 3 and 5 px.
     """
 
+    channels = weights.config.channels
+
     def load(index: int) -> Job[tuple[int, Pair]]:
         pair = pairs[index]
         bucket = pair.view0.image.shape, pair.view1.image.shape
-        return Job((_pixels(pair.view0), _pixels(pair.view1)), (index, pair), bucket)
+        return Job((_pixels(pair.view0, channels), _pixels(pair.view1, channels)), (index, pair), bucket)
 
     engine = Engine(fuse(weights), weights.config.effective("full"), None, "auto")
     jobs = map_ahead(load, hosts.share(range(len(pairs))), engine.capacity + 1)
     sums, truths = np.zeros(len(_NAMES), np.float32), dict[int, Truth]()
     scorer, pictures = DeviceScorer(truths, _POSES), list[Picture]()
     for (index, pair), found in engine.match(jobs, FeatureCache(0)):
-        error, possible, posed = measure(pair, found)
-        judged, correct = np.isfinite(error).sum(), np.array([(error < t).sum() for t in _THRESHOLDS])
+        error, (possible, posed) = distances(pair, found), jax.device_get(_possible(pair))
+        judged, correct = np.isfinite(error).sum(), np.array([(error < t).sum() for t in LIMITS])
         score = np.mean(2 * correct / np.maximum(judged + np.maximum(possible, correct), 1))
         sums += [score, len(found), *correct / max(judged, 1)]
         if posed:
@@ -84,6 +75,7 @@ def validate(weights: Weights, pairs: Sequence[Pair]) -> tuple[dict[str, float],
     return areas | scores if counted.mean() >= 0.5 else scores | areas, pictures
 
 
-def _pixels(view: View) -> Grey:
-    image = view.image[: view.size[0], : view.size[1]]
-    return image / np.float32(255) if image.dtype == np.uint8 else np.asarray(pixels_of(view._replace(image=image)))
+def _pixels(view: View, channels: int = 1) -> Grey:
+    if view.image.dtype == np.uint8:
+        return view.shown(channels) / np.float32(255)
+    return np.asarray(pixels_of(view, channels))[: view.size[0], : view.size[1]]

@@ -3,13 +3,14 @@
 import dataclasses
 import json
 from pathlib import Path
+from typing import Any
 
 import yaml
 
-from eloftr_jax.inference import hosts
 from eloftr_jax.io.files import read_text, write_text
 from eloftr_jax.io.outputs import check_outputs
 from eloftr_jax.io.settings import to_dict
+from eloftr_jax.runtime import hosts
 from eloftr_jax.training.config import TrainConfig
 from eloftr_jax.training.report import METRICS
 
@@ -26,9 +27,12 @@ def check(workdir: Path, config: TrainConfig, source: Path | None, resuming: boo
     check_outputs(outputs, [source, config.init], overwrite)
 
 
-def save_config(workdir: Path, config: TrainConfig, source: Path | None) -> None:
+def save_config(workdir: Path, config: TrainConfig, changes: dict[str, Any], source: Path | None) -> None:
+    """Under `init`, the model's keys are only those that change it."""
+    values = to_dict(config)
+    values["model"] = {key: x for key, x in values["model"].items() if key in changes or not config.init}
     if hosts.is_first() and not _is_source(workdir, source):
-        write_text(workdir / _CONFIG, yaml.safe_dump(to_dict(config), sort_keys=False))
+        write_text(workdir / _CONFIG, yaml.safe_dump(values, sort_keys=False))
 
 
 def _is_source(workdir: Path, source: Path | None) -> bool:

@@ -6,8 +6,8 @@ from collections.abc import Container
 import numpy as np
 from jaxtyping import Float
 
-from eloftr_jax.model.functional import Weights
 from eloftr_jax.model.layers import NORM_EPSILON
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.layout import Tensors, flatten, tensor_shapes, unflatten
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import safetensors.numpy
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.files import PathLike, atomic, read_text
 from eloftr_jax.io.settings import from_dict, to_dict
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.config import NetworkConfig
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.layout import Tensors
 from eloftr_jax.weights.reference import check_expressible, from_torch_tensors, network_in, to_torch_tensors
 
@@ -82,7 +82,7 @@ def is_huggingface(tensors: Tensors) -> bool:
 
 def from_huggingface(tensors: Tensors, path: Path) -> Weights:
     """`path` is the tensors' file. A config.json beside it gives sizes and thresholds."""
-    config = _read_config(path.with_name("config.json")) if path.with_name("config.json").exists() else ModelConfig()
+    config = _read_config(path.with_name("config.json")) if path.with_name("config.json").exists() else NetworkConfig()
     return from_torch_tensors(network_in(tensors, _ROOTS, str(path)), config, str(path), _rename)
 
 
@@ -122,7 +122,7 @@ def _rename(name: str) -> str:
     return name
 
 
-def _read_config(path: Path) -> ModelConfig:
+def _read_config(path: Path) -> NetworkConfig:
     try:
         settings = dict(json.loads(read_text(path)))
     except (json.JSONDecodeError, TypeError) as error:
@@ -133,12 +133,12 @@ def _read_config(path: Path) -> ModelConfig:
     values = {ours: settings[theirs] for ours, theirs in _FIELDS.items() if settings.get(theirs) is not None}
     if settings.get("coarse_matching_skip_softmax") and "threshold" in values:
         values["opt_threshold"] = values.pop("threshold")
-    config = from_dict(ModelConfig, values, str(path))
+    config = from_dict(NetworkConfig, values, str(path))
     _check_rope(settings, config, path)
     return dataclasses.replace(config, fine_widths=config.widths[:0:-1])
 
 
-def _check_rope(settings: dict[str, Any], config: ModelConfig, path: Path) -> None:
+def _check_rope(settings: dict[str, Any], config: NetworkConfig, path: Path) -> None:
     """Releases of transformers keep these at the top, under rope_scaling, or under rope_parameters."""
     ours = {
         "rope_type": "default",

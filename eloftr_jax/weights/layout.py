@@ -8,12 +8,11 @@ import numpy as np
 from flax import traverse_util
 
 from eloftr_jax.errors import InputError
-from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.heads.dense.parameters import parameter_shapes
-from eloftr_jax.heads.functional import init
 from eloftr_jax.model.backbone import STRIDES
-from eloftr_jax.model.config import Ablation
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.calls import init
+from eloftr_jax.model.config import Ablation, NetworkConfig
+from eloftr_jax.model.weights import Weights
+from eloftr_jax.ops.target import compiling_for
 
 Tensors = dict[str, np.ndarray]
 
@@ -25,17 +24,18 @@ class Entry(NamedTuple):
     torch_shape: tuple[int, ...]
 
 
-def layout(config: ModelConfig, backbone_fused: bool | None = None) -> list[Entry]:
+def layout(config: NetworkConfig, backbone_fused: bool | None = None) -> list[Entry]:
     """`backbone_fused` is for the authors' inference form, which keeps the fine fusion's batch norm."""
     backbone = _backbone(config, config.fused if backbone_fused is None else backbone_fused)
     return [*backbone, *_transformer(config), *_fine(config)]
 
 
-def tensor_shapes(config: ModelConfig) -> dict[str, tuple[int, ...]]:
+def tensor_shapes(config: NetworkConfig) -> dict[str, tuple[int, ...]]:
     """Ablations and parts of a user's have no PyTorch names, so their network is traced, which takes a second."""
     if config.ablation == Ablation() and not config.has_own_parts:
-        return {entry.name: entry.shape for entry in layout(config)} | parameter_shapes(config)
-    variables = jax.eval_shape(lambda: init(jax.random.key(0), config)).variables
+        return {entry.name: entry.shape for entry in layout(config)} | config.usual_head_shapes()
+    with compiling_for("any"):  # So that loading starts no device.
+        variables = jax.eval_shape(lambda: init(jax.random.key(0), config)).variables
     return {name: x.shape for name, x in traverse_util.flatten_dict(variables, sep="/").items()}
 
 
@@ -43,11 +43,11 @@ def flatten(weights: Weights) -> Tensors:
     return {name: np.asarray(x) for name, x in traverse_util.flatten_dict(weights.variables, sep="/").items()}
 
 
-def unflatten(config: ModelConfig, tensors: Tensors) -> Weights:
+def unflatten(config: NetworkConfig, tensors: Tensors) -> Weights:
     return Weights(config, traverse_util.unflatten_dict(tensors, sep="/"))
 
 
-def zero_weights(config: ModelConfig) -> Weights:
+def zero_weights(config: NetworkConfig) -> Weights:
     """The right structure to restore into."""
     return unflatten(config, {name: np.zeros(shape, np.float32) for name, shape in tensor_shapes(config).items()})
 
@@ -83,8 +83,8 @@ def _norm(name: str, torch_name: str, width: int, statistics: bool = True) -> It
         yield _vector(f"batch_stats/{name}/var", f"{torch_name}.running_var", width)
 
 
-def _backbone(config: ModelConfig, fused: bool) -> Iterator[Entry]:
-    inputs = 1
+def _backbone(config: NetworkConfig, fused: bool) -> Iterator[Entry]:
+    inputs: int = config.channels
     for stage, (width, blocks) in enumerate(zip(config.widths, config.blocks, strict=True)):
         for index in range(blocks):
             ours = f"backbone/stage{stage}_block{index}"
@@ -101,7 +101,7 @@ def _backbone(config: ModelConfig, fused: bool) -> Iterator[Entry]:
             inputs = width
 
 
-def _transformer(config: ModelConfig) -> Iterator[Entry]:
+def _transformer(config: NetworkConfig) -> Iterator[Entry]:
     c, side = config.widths[-1], config.aggregation
     for index in range(2 * config.layers):
         ours, theirs = f"transformer/{'cross' if index % 2 else 'self'}{index // 2}", f"loftr_coarse.layers.{index}"
@@ -114,7 +114,7 @@ def _transformer(config: ModelConfig) -> Iterator[Entry]:
         yield from _norm(f"{ours}/output_norm", f"{theirs}.norm2", c, statistics=False)
 
 
-def _fine(config: ModelConfig) -> Iterator[Entry]:
+def _fine(config: NetworkConfig) -> Iterator[Entry]:
     if config.fine_context:
         yield _conv("fine/coarse", "fine_preprocess.layer3_outconv", 1, config.widths[3], config.fine_widths[0])
     for stage, level in (("quarter", 2), ("half", 1)):

@@ -8,12 +8,12 @@ import safetensors
 import safetensors.numpy
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.copies import local_file
-from eloftr_jax.io.files import PathLike, read_bytes, write_bytes
+from eloftr_jax.io.files import PathLike, write_bytes
 from eloftr_jax.io.locations import locate
 from eloftr_jax.io.settings import from_dict, to_dict
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.config import NetworkConfig
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, tensor_shapes, unflatten
 
 # Tensors are float32 in version 1, and may be float16 from version 2.
@@ -23,18 +23,16 @@ METADATA_KEY = "eloftr_jax"
 
 
 def save_weights(weights: Weights, path: PathLike, *, half: bool = False) -> None:
-    """`half` rounds to float16, for half the size. Loading gives float32 either way."""
+    """Writes one safetensors file, with the config.
+
+    `half` rounds to float16, for half the size. Loading gives float32 either way.
+    """
     tensors, dtype = flatten(weights), np.float16 if half else np.float32
     if half and (large := [name for name, x in tensors.items() if np.abs(x).max() > np.finfo(dtype).max]):
         raise InputError(f"{path}: tensor {large[0]} is too large for half precision")
-    tensors = {name: np.ascontiguousarray(x, dtype) for name, x in tensors.items()}
+    tensors = {name: np.asarray(x, dtype, order="C") for name, x in tensors.items()}
     header = json.dumps({"version": VERSION, "config": to_dict(weights.config)})
     write_bytes(path, safetensors.numpy.save(tensors, {METADATA_KEY: header}))
-
-
-def is_native(path: PathLike) -> bool:
-    """Our files hold all their settings. The metadata comes first in the header."""
-    return f'"{METADATA_KEY}"'.encode() in read_bytes(path, 512)
 
 
 def read_safetensors(path: PathLike) -> tuple[Tensors, dict[str, str]]:
@@ -51,13 +49,16 @@ def as_float32(x: np.ndarray) -> np.ndarray:
     return x if x.dtype.kind in "biu" else x.astype(np.float32, copy=False)
 
 
-def from_native(tensors: Tensors, header: str, source: str) -> Weights:
+def from_native(tensors: Tensors, header: str, source: str, kind: type[NetworkConfig]) -> Weights:
     try:
         fields = json.loads(header)
         version, values = fields["version"], fields["config"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{source}: its metadata is damaged") from None
     check_version(version, VERSION, source)
-    config = from_dict(ModelConfig, values, source)
-    check_tensors(tensors, tensor_shapes(config), source)
+    config = from_dict(kind, values, source)
+    shapes = tensor_shapes(config)
+    # Earlier writers gave a scalar one axis.
+    tensors = {name: x.reshape(()) if shapes.get(name) == () and x.size == 1 else x for name, x in tensors.items()}
+    check_tensors(tensors, shapes, source)
     return unflatten(config, tensors)

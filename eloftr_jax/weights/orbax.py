@@ -8,11 +8,11 @@ from typing import Any
 import jax
 
 from eloftr_jax.errors import InputError, check_version
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.files import children, copy, exists, read_text
 from eloftr_jax.io.locations import is_url
 from eloftr_jax.io.settings import from_dict
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.config import NetworkConfig
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.layout import zero_weights
 
 VERSION = 1
@@ -82,8 +82,8 @@ def read_item(step: Path, name: str, like: Any) -> Any:
         raise InputError(f"{step}: the checkpoint is damaged ({error})") from None
 
 
-def from_orbax(step: Path) -> Weights:
+def from_orbax(step: Path, kind: type[NetworkConfig]) -> Weights:
     """The moving average, if the run keeps one."""
     record = read_record(step)
-    config = from_dict(ModelConfig, record["config"]["model"], str(step))
+    config = from_dict(kind, record["config"]["model"], str(step))
     return Weights(config, read_item(step, "ema" if record.get("ema") else "variables", zero_weights(config).variables))

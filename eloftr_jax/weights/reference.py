@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from eloftr_jax.errors import InputError, InputWarning
-from eloftr_jax.heads.config import ModelConfig
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.config import NetworkConfig
 from eloftr_jax.model.layers import NORM_EPSILON
 from eloftr_jax.model.parts import SLOTS
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.weights.fusion import fuse_tensors
 from eloftr_jax.weights.layout import Tensors, check_tensors, flatten, layout, unflatten
 
@@ -47,17 +47,15 @@ def network_in(tensors: Tensors, roots: tuple[str, ...], source: str) -> Tensors
 
 def from_reference(tensors: Tensors, source: str) -> Weights:
     tensors = network_in(tensors, _ROOTS, source)
-    if any(name.startswith(("loftr_fine.", "backbone.conv1.")) for name in tensors):
-        raise InputError(f"{source}: a checkpoint of the original LoFTR, a different network; use Efficient LoFTR's")
     if not any(name.startswith(("loftr_coarse.", "fine_preprocess.", "backbone.layer0.")) for name in tensors):
         raise InputError(
             f"{source}: not an Efficient LoFTR checkpoint; its first tensor is {next(iter(tensors), None)}"
         )
-    return from_torch_tensors(tensors, ModelConfig(), source)
+    return from_torch_tensors(tensors, NetworkConfig(), source)
 
 
 def from_torch_tensors(
-    tensors: Tensors, config: ModelConfig, source: str, rename: Callable[[str], str] = str
+    tensors: Tensors, config: NetworkConfig, source: str, rename: Callable[[str], str] = str
 ) -> Weights:
     """`rename` takes the authors' names to those in `tensors`."""
     tensors = {name: x for name, x in tensors.items() if not name.endswith(_UNLEARNED)}
@@ -79,13 +77,15 @@ def to_reference(weights: Weights, source: str) -> Tensors:
     return to_torch_tensors(weights)
 
 
-def check_expressible(config: ModelConfig, fields: tuple[str, ...], target: str, source: str) -> None:
+def check_expressible(config: NetworkConfig, fields: tuple[str, ...], target: str, source: str) -> None:
     """Refuses weights that would load there but not work, as well as those that would not load."""
     always = ("contrast_norm", "aggregation", "unit_descriptors", "window_shift", "pixel_temperature")
-    for name in (*fields, *always, "fine_context", "consensus", "polish", "off_centre_subpixel", "ablation", *SLOTS):
-        ours, theirs = getattr(config, name), getattr(ModelConfig(), name)
+    for name in (*fields, *always, "fine_context", "channels", "off_centre_subpixel", "ablation", *SLOTS):
+        ours, theirs = getattr(config, name), getattr(NetworkConfig(), name)
         if ours != theirs:
             raise InputError(f"{source}: model.{name} is {ours}, but {target} has it fixed at {theirs}")
+    if more := {name.split("/")[1] for name in config.usual_head_shapes()}:
+        raise InputError(f"{source}: {target} has no place for the tensors of model.{' and model.'.join(sorted(more))}")
 
 
 def to_torch_tensors(weights: Weights) -> Tensors:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental.layout import Format, Layout
 
 from eloftr_jax.model.config import Precision
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops import target
 
 

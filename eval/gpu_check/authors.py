@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from eloftr_jax.evaluation.seeded import SHIFT, seeded_weights, shifted_pair
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.model.config import CELL
+from eloftr_jax.projects.bundled.config import ModelConfig
 from eval.gpu_check.times import Figures, Size, shapes, step_size, timed
 from eval.reference import build_reference
 

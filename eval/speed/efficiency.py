@@ -9,8 +9,8 @@ import numpy as np
 
 from eloftr_jax.benchmark.stages import time_stages
 from eloftr_jax.evaluation.seeded import seeded_weights
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.printing import format_table
+from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.weights.fusion import fuse
 from eloftr_jax.weights.layout import tensor_shapes
 

@@ -14,9 +14,9 @@ import cv2
 
 from eloftr_jax.cli.options import size
 from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
+from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.weights.native import save_weights
 
 # A small parent of its own, since a child's peak starts from that of the process that forked it.

@@ -22,7 +22,7 @@ from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import no_matches, with_padding
 from eloftr_jax.model.config import CELL, Precision
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.step import AXIS
 from train import compilers
 

@@ -22,10 +22,10 @@ from eloftr_jax import Matcher
 from eloftr_jax.data import shards
 from eloftr_jax.data.store import Store
 from eloftr_jax.evaluation.seeded import shifted_pair
+from eloftr_jax.inference.tiles import match_tiles
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.ops.geometry import transform
-from eloftr_jax.search.tiles import match_tiles
 from eloftr_jax.sfm.collect import Collection
 
 
@@ -88,7 +88,7 @@ def many_shards() -> tuple[list[str], list[list[Any]]]:
     image, rows = cv2.imencode(".jpg", to_bytes(shifted_pair(320, 256)[0]))[1].tobytes(), []
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(shards, "RECORDS_PER_SHARD", 2):
         shards.write_store(
-            Path(folder, "set"), list(map(str, range(4000))), lambda _: {"name": "", "image": image}, None
+            Path(folder, "set"), list(map(str, range(4000))), lambda _: {"name": "", "image": image}, str, None
         )
         store = Store(Path(folder, "set"))
         for shard in range(1, 2001):

@@ -10,11 +10,11 @@ from functools import partial
 
 from eloftr_jax.cli.options import size
 from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.printing import format_table
+from eloftr_jax.loading import load_weights
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import agreement
-from eloftr_jax.weights.load import load_weights
+from eloftr_jax.projects.bundled.config import ModelConfig
 from eval.speed import rivals
 from eval.speed.timing import turn_about
 

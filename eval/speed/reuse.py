@@ -8,9 +8,9 @@ import itertools
 
 from eloftr_jax.cli.options import size
 from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matcher import Matcher
+from eloftr_jax.projects.bundled.config import ModelConfig
 from eval.speed.timing import turn_about
 
 

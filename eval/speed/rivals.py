@@ -11,11 +11,11 @@ import jax
 import numpy as np
 import torch
 
+from eloftr_jax import functional
 from eloftr_jax.evaluation.seeded import shifted_pair
-from eloftr_jax.heads import functional
 from eloftr_jax.io.images import Grey, to_bytes
 from eloftr_jax.matches import Matches, without_padding
-from eloftr_jax.model.functional import Weights
+from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.cpu import route
 from eloftr_jax.weights.fusion import fuse

@@ -16,13 +16,13 @@ from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import stack
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
-from eloftr_jax.heads.config import ModelConfig
 from eloftr_jax.io.images import to_bytes
 from eloftr_jax.io.printing import format_table
+from eloftr_jax.loading import load_weights
 from eloftr_jax.ops.conv import conv
 from eloftr_jax.ops.cpu import route
+from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.training.objective import loss
-from eloftr_jax.weights.load import load_weights
 from eval.speed.timing import turn_about
 
 # (side, channels) of layers, on four images.

@@ -71,7 +71,7 @@ def test_a_list_goes_on_past_bad_images(files, cli):
     assert "2 of 4 pairs failed" in printed
     assert "cut.png: the image is damaged" in printed
     assert "gone.png: no such file" in printed
-    assert {path.name: len(load_matches(path)) > 0 for path in (files / "out").iterdir()} == {
+    assert {path.name: len(load_matches(path)) > 0 for path in (files / "out").glob("0*")} == {
         "000001_a_b.npz": True,
         "000003_a_blank.npz": False,
     }
@@ -149,8 +149,34 @@ def test_a_list_resumes_and_leaves_no_file_of_an_earlier_one(files, cli):
     run("a.png b.png\nb.png a.png\n")
     (files / "out/notes.txt").write_text("mine")
     assert "1 of 2 pairs are matched already" in run("a.png b.png\na.png a.png\n")
-    assert sorted(x.name for x in (files / "out").iterdir()) == ["000000_a_b.npz", "000001_a_a.npz", "notes.txt"]
+    assert sorted(x.name for x in (files / "out").glob("[!.]*")) == ["000000_a_b.npz", "000001_a_a.npz", "notes.txt"]
     (files / "b.png").write_bytes((files / "blank.png").read_bytes())
     assert "a.png b.png: 0 matches" in run("a.png b.png\n")
     (files / "pairs.txt").write_text("".join(f"a.png {n}.png\n" for n in range(500)))
     assert cli("match", "--pairs", "pairs.txt", code=1).count("\n") == 1
+
+
+def test_a_list_deletes_only_what_its_own_record_lists(files, cli):
+    def run(name, text, *more, code=0):
+        (files / name).write_text(text)
+        return cli("match", "--pairs", name, "-o", "out", "--plot", "out", "--no-search", *more, code=code)
+
+    def names():
+        return {path.name for path in (files / "out").glob("[!.]*")}
+
+    cli("match", "a.png", "b.png", "-o", "out/1715950000_gate.npz", "--no-search")
+    run("first.txt", "a.png b.png\nb.png a.png\nb.png b.png\n")
+    before = names()
+    run("second.txt", "a.png a.png\n")
+    assert names() == before | {"000000_a_a.npz", "000000_a_a.png"}
+    (files / "out/000001_b_a.npz").write_bytes((files / "out/000000_a_a.npz").read_bytes())
+    run("first.txt", "a.png b.png\n")
+    assert before - names() == {"000001_b_a.png", "000002_b_b.npz", "000002_b_b.png"}
+
+    (files / "day2").mkdir()
+    (files / "day2/a.png").write_bytes((files / "b.png").read_bytes())
+    assert "this job did not write it" in run("third.txt", "day2/a.png day2/a.png\n", code=1)
+    (files / "out/.eloftr.json").unlink()
+    before = names()
+    run("second.txt", "b.png a.png\n")
+    assert names() > before

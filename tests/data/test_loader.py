@@ -15,8 +15,8 @@ from eloftr_jax.data.sources import Source, make_source
 from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.data.synthetic.appearance import CHANGES, through_filter
 from eloftr_jax.data.synthetic.harder import harder
+from eloftr_jax.data.truth import coarse_truth
 from eloftr_jax.ops.geometry import pose, turn
-from eloftr_jax.training.supervision import coarse_truth
 from tests.helpers import photometric_error
 
 NUMBERS = Source(7, lambda scene, rng: np.array([scene, rng.integers(10**9)]), padded=False)
@@ -35,7 +35,7 @@ def test_every_epoch_draws_each_scene_equally_often():
 def test_a_steps_batch_is_the_same_from_any_start_on_any_hosts(hosts, start, threads):
     stream = pair_stream(NUMBERS, 3, seed=1)
     pairs = stream.map(lambda numbers: BLANK._replace(extras=numbers))
-    shares = [[x.extras for x in host_batches(pairs, 4, range(start, 10), i, hosts, threads)] for i in range(hosts)]
+    shares = [[x.extras for x in host_batches(pairs, 4, range(4 * start, 40), i, hosts, threads)] for i in range(hosts)]
     joined = np.stack(shares, axis=2).reshape(-1, 2)
     np.testing.assert_array_equal(joined, list(stream[4 * start : 40]))
 

@@ -5,8 +5,8 @@ import pytest
 
 from eloftr_jax import InputError, Pair
 from eloftr_jax.data.pair import stack
+from eloftr_jax.data.truth import coarse_truth, has_pose, warp
 from eloftr_jax.ops.geometry import transform, translation, turn
-from eloftr_jax.training.supervision import coarse_truth, has_pose, warp
 from tests import scenery
 from tests.helpers import photo, photometric_error
 

@@ -97,7 +97,9 @@ def test_bad_files_are_listed_and_cost_no_finished_work(tmp_path, cli, views, mo
 def test_a_set_of_many_shards_keeps_few_files_open(tmp_path, monkeypatch):
     monkeypatch.setattr(shards, "RECORDS_PER_SHARD", 1)
     image = cv2.imencode(".png", photo((32, 32)))[1].tobytes()
-    shards.write_store(tmp_path / "set", list(map(str, range(300))), lambda i: {"name": str(i), "image": image}, None)
+    shards.write_store(
+        tmp_path / "set", list(map(str, range(300))), lambda i: {"name": str(i), "image": image}, str, None
+    )
     store, before = Store(tmp_path / "set"), len(os.listdir("/dev/fd"))
     assert [int(store[i]["name"]) for i in range(300)] == list(range(300))
     assert len(os.listdir("/dev/fd")) - before <= 64

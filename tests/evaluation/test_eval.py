@@ -7,13 +7,15 @@ import pytest
 
 import eloftr_jax
 from eloftr_jax import ModelConfig, load_weights, save_weights
-from eloftr_jax.evaluation import inputs, tasks
+from eloftr_jax.evaluation import tasks
+from eloftr_jax.evaluation.cases import Files
 from eloftr_jax.evaluation.estimators import estimate_pose
-from eloftr_jax.evaluation.protocol import PROTOCOLS, Protocol
+from eloftr_jax.evaluation.protocol import PROTOCOLS
 from eloftr_jax.evaluation.report import results_table
 from eloftr_jax.io.files import read_text
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.ops.geometry import translation, turn
+from eloftr_jax.projects.bundled.protocol import Protocol
 from tests import scenery
 from tests.helpers import DATA, SIZE, finish, needs_data, start_hosts
 
@@ -192,13 +194,13 @@ def test_the_papers_protocols_are_the_authors(tmp_path):
     protocols = {
         task: read_settings(Protocol, PROTOCOLS / f"{task}.yaml") for task in ("megadepth", "scannet", "hpatches")
     }
-    assert not any(p.matching.applied_to(ModelConfig(search=True), "full").search for p in protocols.values())
+    assert [p.search for p in protocols.values()] == [False] * 3
     assert protocols["megadepth"].matching.applied_to(ModelConfig(), "opt").opt_threshold == 20
     assert protocols["hpatches"].matching.applied_to(ModelConfig(), "full").threshold == 0.1
     cv2.imwrite(tmp_path / "a.png", np.zeros((1063, 1600), np.uint8))
     shot = tasks.Shot(tmp_path / "a.png")
-    planned = inputs.plan(shot, protocols["megadepth"].resize)
-    assert inputs.load_fitted(shot, planned).pixels.shape == planned.network_shape(0) == (760, 1152)
+    cases = Files([tasks.EvalPair(shot, shot, np.eye(3))], protocols["megadepth"], 1, "")
+    assert cases.fitted(0, 1, 2000)[0].pixels.shape == cases.shape(0, 0, 2000) == (760, 1152)
 
 
 def test_points_beyond_fifty_baselines_give_no_pose():
@@ -215,7 +217,7 @@ def test_megadepth_v1s_layout_is_found_and_its_sizes_are_checked(tmp_path, cli, 
     assert {pair.shot0.path.parent.name for pair in tasks.megadepth_pairs(root / "index", root)} == {"imgs"}
     cv2.imwrite(root / "imgs/2.jpg", cv2.resize(views[2].image, (400, 320)))
     printed = cli("eval", "megadepth", "--images", root, "--index", root / "index", "-o", tmp_path / "out", code=1)
-    assert "2.jpg: the image is 400x320, but its K is for about 319x255" in printed
+    assert "another image size: about 320x256, but the image is 400x320 (2.jpg)" in printed
     printed = cli("prepare", "megadepth", root, "--index", root / "index", "-o", tmp_path / "set", code=1)
     assert "2.jpg: the image is 400x320, but its depth map is 320x256" in printed
 

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 
 from eloftr_jax import Matcher, functional
 from eloftr_jax.evaluation.seeded import shifted_pair
-from eloftr_jax.inference import devices, engine
+from eloftr_jax.inference import engine
 from eloftr_jax.inference.features import FeatureCache
 from eloftr_jax.inference.store import MatchStore
 from eloftr_jax.matches import agreement
+from eloftr_jax.runtime import devices
 from tests.helpers import grey_pair
 
 IMAGE0, IMAGE1 = (image[:128, :160] for image in grey_pair())

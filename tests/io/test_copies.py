@@ -1,9 +1,12 @@
+import os
+
 import pytest
 
 from eloftr_jax import InputError, InputWarning
 from eloftr_jax.io.copies import check_room, local_file
 from eloftr_jax.io.files import write_bytes
 from eloftr_jax.io.locations import locate
+from tests.buckets import ObjectStore
 
 
 @pytest.fixture(autouse=True)
@@ -25,3 +28,18 @@ def test_the_room_is_checked_before_reading():
         check_room([2000] * 9, "set")
     with pytest.warns(InputWarning, match="again and again"):
         check_room([500] * 9, "set")
+
+
+def test_a_file_of_the_same_size_is_fetched_again_though_its_client_names_no_mtime(bucket, monkeypatch):
+    entry = ObjectStore._entry
+
+    def as_s3(self, key):
+        found = entry(self, key)
+        found["LastModified"] = found.pop("mtime")
+        return found
+
+    monkeypatch.setattr(ObjectStore, "_entry", as_s3)
+    for data in (b"old", b"new"):
+        write_bytes("gs://bucket/weights", data)
+        os.utime(next(bucket.iterdir()), (0, sum(data)))
+        assert local_file(locate("gs://bucket/weights")).read_bytes() == data

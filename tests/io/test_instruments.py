@@ -66,7 +66,7 @@ def test_the_edge_of_missing_data_gives_no_match_and_specks_cost_few(matcher):
 
 def test_masked_pixels_do_not_set_the_range_and_full_ranges_stay_as_they_are():
     blazing = np.where(CORNER, 5e4 + 99.0 * IMAGE1, IMAGE0)
-    assert_shows(load(blazing, ~CORNER, "", Reading()).grey, ~CORNER)
+    assert_shows(load(blazing, ~CORNER, "", Reading()).pixels, ~CORNER)
     for pixels, white in (
         (IMAGE0 // 9, 255),
         (IMAGE0 / np.float32(2000), 1),

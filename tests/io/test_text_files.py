@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError
 from eloftr_jax.io.lists import read_pairs, read_points
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.io.tables import read_matrix
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.sfm.cameras import read_calibrations
-from eloftr_jax.training.config import TrainConfig
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 LINE_ENDS = st.sampled_from(["\n", "\r\n", "\r", " \n\n", "  # a remark\n", "\n# it's a \"remark\n"])
@@ -186,8 +186,8 @@ def test_what_is_ambiguous_is_asked(path, read, text, cause):
 
 
 def test_no_pair_is_dropped_and_titles_order_them(path):
-    path.write_text("#1.jpg,#2.jpg\n#a.jpg,b.jpg\nc.jpg,d.jpg")
-    assert read_pairs(path) == [("#1.jpg", "#2.jpg"), ("c.jpg", "d.jpg")]
+    path.write_text("#1.jpg,#2.jpg\n#a.jpg,b.jpg\n# e.jpg,f.jpg\nc.jpg,d.jpg")
+    assert read_pairs(path) == [("#1.jpg", "#2.jpg"), ("#a.jpg", "b.jpg"), ("c.jpg", "d.jpg")]
     path.write_text("IM0001 IM0002\na.jpg b.jpg")
     assert read_pairs(path) == [("IM0001", "IM0002"), ("a.jpg", "b.jpg")]
     path.write_bytes("image1;mask1;image0\nété.jpg;m.png;Grün.jpg".encode("cp1252"))
@@ -199,3 +199,71 @@ def test_cameras_go_by_their_titles(path):
     camera, pose = read_calibrations(path)["a.jpg"]
     assert (camera.model_name, camera.params.tolist()) == ("OPENCV", [500, 510, 320, 240, 0.1, 0, 0, 0])
     assert pose[:3].tolist() == [[1, 0, 0, 1], [0, 1, 0, 2], [0, 0, 1, 3]]
+
+
+@pytest.mark.parametrize(
+    ("text", "outcome"),
+    [
+        ("name,y,x\ncorner,,\ndoor,80.5,120.5", "line 2: an empty cell"),
+        ("name,x,y\n#1,120.5,80.5", None),
+        ("name,x,y\ndoor #2,120.5,80.5", None),
+        ("PosY,PosX\n80.5,120.5", None),
+        ("y,x\npx,px\n80.5,120.5", None),
+        ("# y x (pixels)\n80.5 120.5", None),
+        ("# clicked by hand\n120.5 80.5  # the door", None),
+        ("1 120 80\n2 300 210\n4 15 33", "add a header"),
+        ("0,1\n120.5,80.5", "which columns"),
+        ("centroid-0,centroid-1\n80.5,120.5", "which columns"),
+        ("name,x,y\na,1,2\nTotal,1,2", "line 3: a row called Total"),
+        ("name x y\nfront door 120.5 80.5", "line 2: which columns"),
+        ("x,y\n", "no entries|which columns"),
+    ],
+)
+def test_point_lists_are_read_right_or_refused(path, text, outcome):
+    path.write_text(text)
+    if outcome is None:
+        assert read_points(path).tolist() == [[120.5, 80.5]]
+    else:
+        with pytest.raises(InputError, match=outcome):
+            read_points(path)
+
+
+NUMBERS = st.integers(0, 9999).map(lambda x: x / 4 if x % 3 else x)
+
+
+@settings(max_examples=300)
+@given(
+    rows=st.lists(
+        st.tuples(NUMBERS, NUMBERS, NUMBERS, st.sampled_from(["a", "#1", "b c", "no #2", "x.jpg", ""])),
+        min_size=1,
+        max_size=4,
+    ),
+    order=st.permutations(range(4)),
+    more=st.sets(st.sampled_from([2, 3])),
+    titles=st.sampled_from([None, ("x", "y", "id", "name"), ("Pos X", "Pos Y", "area", "label"), ("a", "b", "c", "d")]),
+    mark=st.sampled_from(",;\t "),
+)
+def test_no_point_list_gives_other_points_than_it_holds(path, rows, order, more, titles, mark):
+    known = titles is not None and titles[0] != "a"
+    columns = [i for i in (order if known else range(4)) if i in {0, 1, *more}]
+    path.write_text("".join(mark.join(str(row[i]) for i in columns) + "\n" for row in [titles] * bool(titles) + rows))
+    try:
+        points = read_points(path).tolist()
+    except InputError:
+        plain = known or (titles is None and 2 not in more and rows[0][:2] != (0, 1))
+        assert mark == " " or not plain
+    else:
+        assert points == [list(row[:2]) for row in rows]
+        assert known or not (titles or 2 in more)
+
+
+@given(
+    st.lists(
+        st.tuples(*[st.sampled_from(["a", "St.John 1", "photo #2 copy", "#3", "b # c", "1.5 m"])] * 2), min_size=1
+    ),
+    st.sampled_from(",;\t"),
+)
+def test_names_are_never_cut(path, rows, mark):
+    pairs = [(f"{a}.jpg", f"{b}.PNG") for a, b in rows]
+    path.write_text("".join(mark.join(pair) + "\n" for pair in pairs))
+    assert read_pairs(path) == pairs

@@ -8,7 +8,7 @@ from eloftr_jax import functional, load_weights, save_weights
 from eloftr_jax.data.pair import stack
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import agreement, without_padding
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.weights.layout import tensor_shapes, unflatten
 from tests.helpers import ROOT, TINY
 from tests.scenery import small_pair

@@ -12,13 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eloftr_jax import InputError, ModelConfig, functional, load_weights
+from eloftr_jax.data.truth import coarse_truth
 from eloftr_jax.evaluation.seeded import seeded_weights
 from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.model import stacking
-from eloftr_jax.model.matching import match_cells
 from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.ops.precision import features_in
-from eloftr_jax.training.supervision import coarse_truth
 from tests import scenery
 from tests.helpers import TINY, errors, grey_pair
 
@@ -62,7 +61,7 @@ def test_without_mutual_matching_every_confident_entry_is_kept():
     rng = np.random.default_rng(0)
     f0, f1 = rng.standard_normal((2, 1, 8, 12, 32), np.float32) * 1.5
     d0, d1 = (functional.Descriptors(f, None, None) for f in (f0, f1))
-    cells = jax.jit(lambda: match_cells(config, d0, d1, "full", None))()
+    cells = jax.jit(lambda: functional.PaperHead(config, functional.Mode()).match_cells(d0, d1))()
     s = f0.reshape(96, 32) @ f1.reshape(96, 32).T / 3.2
     expected = np.argwhere(scipy.special.softmax(s, 0) * scipy.special.softmax(s, 1) > 0.05)
     assert len(np.unique(expected[:, 0])) < len(expected)

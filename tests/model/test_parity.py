@@ -12,7 +12,6 @@ from eloftr_jax import Matcher, functional
 from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.matches import agreement, load_matches, without_padding
 from eloftr_jax.model import refine
-from eloftr_jax.model.matching import match_cells
 from eval.reference import build_reference, reference_matches
 from tests.helpers import SIZE, as_shipped, finish, start, window_features
 
@@ -73,7 +72,9 @@ def test_coarse_matches_of_the_fused_form(paper_weights, stages, descriptors):
     data, outputs = stages
     for ours, theirs in zip(descriptors, outputs["loftr_coarse"][0], strict=True):
         assert_close(ours.coarse, channels_last(theirs))
-    cells = jax.jit(lambda d: match_cells(paper_weights.config, *d, "full", None))(descriptors)
+    cells = jax.jit(lambda d: functional.PaperHead(paper_weights.config, functional.Mode()).match_cells(*d))(
+        descriptors
+    )
     np.testing.assert_array_equal(cells.cell0[cells.valid], data["i_ids"])
     np.testing.assert_array_equal(cells.cell1[cells.valid], data["j_ids"])
     np.testing.assert_allclose(cells.confidence[cells.valid], data["mconf"], atol=2e-3)

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.heads.align import neighbours, patches
 from eloftr_jax.ops import attend, conv, linear, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
+from eloftr_jax.projects.bundled.align import neighbours, patches
 from tests.helpers import ROOT, finish, start
 
 needs_kernels = pytest.mark.skipif(not route.available(), reason="the kernels were not built")

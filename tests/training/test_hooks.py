@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import grain
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,8 +14,9 @@ import pytest
 
 from docs.examples import research
 from eloftr_jax import InputError, Matcher, Pair, load_weights, train
+from eloftr_jax.matches import load_matches
 from eloftr_jax.ops.geometry import translation
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.feed import open_feed
 from eloftr_jax.weights.layout import flatten
 from tests import scenery
@@ -95,7 +97,7 @@ def test_any_kind_of_data_resumes_where_it_stopped(tmp_path, form):
     }
     data = form(pairs) if callable(form) else named[form]
     feed = open_feed(TrainConfig(batch_size=2, steps=6), tmp_path, None, data, None)
-    whole, later = ([(*x.extras["shift"], *x.seed) for x in feed.batches(range(first, 6))] for first in (0, 4))
+    whole, later = ([(*x.extras["shift"], *x.seed) for x in feed.batches(range(2 * first, 12))] for first in (0, 4))
     assert later == whole[4:]
     assert sorted(number for batch in whole[:3] for number in batch[:2]) == [*range(6)]
 
@@ -111,11 +113,52 @@ def test_poses_alone_are_refused_without_the_epipolar_loss(tmp_path, views):
 
 
 @pytest.mark.slow
-def test_the_manuals_example_runs_to_a_score(tmp_path, views):
-    listing = scenery.write_photos(views, tmp_path / "photos") / "pairs.txt"
-    command = [sys.executable, "docs/examples/research.py", tmp_path / "run", listing]
-    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
-    assert all(text in printed for text in ("At step 25 the gates", "Validation score", "Pose AUC@20"))
+def test_the_manuals_example_starts_from_the_bundled_weights_and_serves_every_command(tmp_path, cli, views):
+    name, own = "docs.examples.research", ("--import", "docs.examples.research")
+    settings = [f"model.attention={name}:Gated", "model.attention.rate=0.3", f"model.head={name}:Uncertain"]
+    settings += [
+        "trainable=['*/gate/*', 'head/*']",
+        "data.path=samples",
+        "data.size=[96,64]",
+        "batch_size=2",
+        "remat=false",
+    ]
+    settings += [
+        "validation.pairs=0",
+        "optimizer.cooldown=0",
+        "optimizer.learning_rate=0.1",
+        "loss.min_true_windows=10",
+    ]
+
+    def trained(folder, steps):
+        return cli(
+            "train", ROOT / "configs/finetune.yaml", "--workdir", tmp_path / folder, *own, *settings, f"steps={steps}"
+        )
+
+    printed = trained("run", 2)
+    assert re.search(r"new, \d+ tensors: head, transformer/cross0/gate", printed)
+    assert re.search(r"dropped, \d+ tensors: consensus, polish", printed)
+    assert "Resuming from step 2" in trained("run", 3)
+    trained("unbroken", 3)
+    file = tmp_path / "run/weights.safetensors"
+    assert file.read_bytes() == (tmp_path / "unbroken/weights.safetensors").read_bytes()
+    weights = load_weights(file)
+    assert weights.config.attention == {"class": f"{name}:Gated", "rate": 0.3}
+    before, after = flatten(load_weights()), flatten(weights)
+    assert all(np.array_equal(x, before[key]) if key in before else x.any() for key, x in after.items())
+
+    root = scenery.write_photos(views, tmp_path / "photos")
+    given = "--weights", file, *own
+    cli("match", root / "images/0.png", root / "images/1.png", "-o", tmp_path / "m.npz", "--no-search", *given)
+    found = load_matches(tmp_path / "m.npz")
+    assert found.extras["sigma"].shape == (len(found),) > (200,)
+    cli("eval", "pose", "--pairs", root / "pairs.txt", "-o", tmp_path / "eval", "--no-search", *given)
+    assert json.loads((tmp_path / "eval/results.json").read_text())["auc@20"] > 60
+    cli("export", "--size", "320x256", "-o", tmp_path / "model.jax", *given)
+    out = jax.export.deserialize(bytearray((tmp_path / "model.jax").read_bytes())).call(
+        *(x.image[None] / np.float32(255) for x in views[:2])
+    )
+    np.testing.assert_allclose(out["sigma"][out["valid"]], found.extras["sigma"], rtol=1e-3)
 
 
 @pytest.mark.slow

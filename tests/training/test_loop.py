@@ -14,7 +14,7 @@ import pytest
 from eloftr_jax import Matcher, load_weights, save_weights
 from eloftr_jax.io.files import read_bytes
 from eloftr_jax.io.settings import read_settings
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import DATA, ROOT, finish, needs_data, start, start_hosts
 
@@ -186,9 +186,9 @@ def test_a_changed_model_is_refused_and_a_finished_run_is_left_alone(tmp_path, c
     workdir = shutil.copytree(unbroken[0], tmp_path / "copy")
     assert "cannot resume, since model.heads was 2 and is now 4" in cli(*command(workdir, "model.heads=4"), code=1)
     assert "not a multiple of 2 devices" in cli(*command(workdir, "batch_size=3"), code=1)
-    assert "no parameter's name starts with 'neck'" in cli(*command(workdir, "frozen=[neck]"), code=1)
+    assert "no parameter's name matches 'neck*'" in cli(*command(workdir, "frozen=[neck]"), code=1)
     assert "nothing to train" in cli(*command(tmp_path / "new", "frozen=[backbone, fine]"), code=1)
-    assert "has no such stage" in cli(*command(workdir, "loss.consensus_weight=1"), code=1)
+    assert "has no such stage" in cli(*command(tmp_path / "staged", "loss.consensus_weight=1"), code=1)
     assert not len(losses(cli(*command(workdir))))
     assert (workdir / "weights.safetensors").read_bytes() == (unbroken[0] / "weights.safetensors").read_bytes()
 
@@ -197,10 +197,11 @@ def test_many_non_finite_steps_stop_the_run(tmp_path, cli, unbroken):
     weights = load_weights(unbroken[0], fused=False)
     save_weights(jax.tree.map(lambda x: x * np.float32(1e30), weights), tmp_path / "huge.safetensors")
     printed = cli(*command(tmp_path, f"init={tmp_path / 'huge.safetensors'}", "max_skipped=3"), code=1)
-    assert "stopped at step 3 after 3 non-finite steps in a row" in printed
+    assert "after 3 non-finite steps in a row. At the first, step 1, the loss term coarse" in printed
+    assert "lower optimizer.learning_rate" in printed
     assert not (tmp_path / "weights.safetensors").exists()
     assert "step 0/64 validation: score 0" in printed
-    assert "brings its own model" in cli(*command(tmp_path / "other", "init=bundled"), code=1)
+    assert "changes the shape of backbone/" in cli(*command(tmp_path / "other", "init=bundled"), code=1)
 
 
 @needs_data

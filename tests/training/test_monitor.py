@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from eloftr_jax.training.config import TrainConfig
+from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.monitor import Monitor
 
 

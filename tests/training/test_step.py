@@ -10,11 +10,13 @@ import scipy.special
 
 from eloftr_jax import functional
 from eloftr_jax.data.pair import stack
-from eloftr_jax.training.config import LossConfig, OptimizerConfig, TrainConfig
+from eloftr_jax.data.truth import Warp, coarse_truth, fine_truth
+from eloftr_jax.ops.target import compiling_for
+from eloftr_jax.projects.bundled.training import LossConfig, TrainConfig
+from eloftr_jax.training.config import OptimizerConfig
 from eloftr_jax.training.extra_losses import pick_loss
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule, total_steps
-from eloftr_jax.training.step import AXIS, new_state, train_step
-from eloftr_jax.training.supervision import Warp, coarse_truth, fine_truth
+from eloftr_jax.training.step import AXIS, new_state, step_of
 from eloftr_jax.weights.layout import flatten
 from tests.helpers import TINY, window_features
 from tests.scenery import small_pair
@@ -26,13 +28,13 @@ CONFIG = TrainConfig(model=TINY, loss=LossConfig(min_true_windows=10, false_matc
 
 @functools.cache
 def mapped(config, devices):
-    return jax.pmap(functools.partial(train_step, config=config, optimizer=SGD), AXIS, devices=jax.devices()[:devices])
+    return jax.pmap(step_of(config, SGD), AXIS, devices=jax.devices()[:devices])
 
 
 def update(weights, batch, devices=2, **changes):
     config = dataclasses.replace(CONFIG, **changes)
     state = jax.tree.map(lambda x: np.stack([x] * devices), new_state(weights, SGD))
-    batch = jax.tree.map(lambda x: x.reshape(devices, config.accumulate, -1, *x.shape[1:]), batch)
+    batch = jax.tree.map(lambda x: x.reshape(devices, -1, *x.shape[1:]), batch)
     return jax.tree.map(lambda x: np.asarray(x)[0], mapped(config, devices)(state, batch))
 
 
@@ -72,10 +74,8 @@ def test_accumulation_averages_the_gradients_and_bfloat16_follows_float32(tiny_w
 def test_frozen_parameters_escape_weight_decay_too_and_the_rest_move_as_before(tiny_weights, batch):
     config, decaying = dataclasses.replace(CONFIG, frozen=("backbone/stage0", "fine")), optax.add_decayed_weights(0.5)
     optimizer = optax.chain(decaying, SGD)
-    step = jax.vmap(
-        functools.partial(train_step, config=config, optimizer=optimizer), in_axes=(None, 0), axis_name=AXIS
-    )
-    state, _ = jax.jit(step)(new_state(tiny_weights, optimizer), jax.tree.map(lambda x: x[None, None], batch))
+    step = jax.vmap(step_of(config, optimizer), in_axes=(None, 0), axis_name=AXIS)
+    state, _ = jax.jit(step)(new_state(tiny_weights, optimizer), jax.tree.map(lambda x: x[None], batch))
     before, unfrozen = flatten(tiny_weights), flatten(update(tiny_weights, batch)[0].weights)
     after = flatten(jax.tree.map(lambda x: x[0], state.weights))
     kept = [name for name in before if name.startswith(("params/backbone/stage0", "params/fine"))]
@@ -91,18 +91,18 @@ def test_frozen_parameters_escape_weight_decay_too_and_the_rest_move_as_before(t
 
 @pytest.mark.slow
 @pytest.mark.parametrize("weight", [0, 1])
-def test_the_consensus_stage_moves_only_under_its_own_loss_which_moves_nothing_else(tiny_weights, batch, weight):
+def test_a_stage_moves_only_under_a_loss_that_reaches_it(tiny_weights, batch, weight):
     weights = with_exchanges(with_consensus(tiny_weights, (1,)), (1,), again=1)
-    loss = LossConfig(coarse_weight=0, pixel_weight=0, subpixel_weight=0, consensus_weight=weight)
+    loss = LossConfig(coarse_weight=1 - weight, pixel_weight=0, subpixel_weight=0, consensus_weight=weight)
     # Without the loss, decay is all that could move it.
     optimizer = optax.chain(optax.add_decayed_weights(1 - weight), optax.sgd(0.01))
-    step = functools.partial(train_step, config=dataclasses.replace(CONFIG, loss=loss), optimizer=optimizer)
-    step, parts = jax.jit(jax.vmap(step, axis_name=AXIS)), jax.tree.map(lambda x: x[None, None], batch)
+    step = step_of(dataclasses.replace(CONFIG, loss=loss), optimizer)
+    step, parts = jax.jit(jax.vmap(step, axis_name=AXIS)), jax.tree.map(lambda x: x[None], batch)
     state, first = step(jax.tree.map(lambda x: x[None], new_state(weights, optimizer)), parts)
     state, second = step(state, parts)
     before, after = flatten(weights), flatten(jax.tree.map(lambda x: x[0], state.weights))
     moved = {n.split("/")[1] for n in before if n.startswith("params") and not np.array_equal(before[n], after[n])}
-    assert moved == ({"consensus"} if weight else {"backbone", "transformer", "fine"})
+    assert moved == ({"consensus"} if weight else {"backbone", "transformer"})
     assert not weight or second["consensus"] < first["consensus"]
 
 
@@ -156,12 +156,13 @@ def test_the_three_losses_are_the_plain_ones(tiny_weights, views):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_lowered_step_has_exact_geometry_and_no_cells_by_cells_matrix(tiny_weights, batch, platform):
     def grown(x):
-        return jax.ShapeDtypeStruct((1, 1, 832, 832) if x.shape[1:] == (64, 96) else (1, 1, *x.shape[1:]), x.dtype)
+        return jax.ShapeDtypeStruct((1, 832, 832) if x.shape[1:] == (64, 96) else (1, *x.shape[1:]), x.dtype)
 
     config = dataclasses.replace(CONFIG, precision="bfloat16")
-    step = jax.vmap(functools.partial(train_step, config=config, optimizer=SGD), (None, 0), axis_name=AXIS)
+    step = jax.vmap(step_of(config, SGD), (None, 0), axis_name=AXIS)
     shapes = jax.tree.map(lambda x: x.update(shape=(1, *x.shape)), jax.tree.map(grown, batch))
-    text = jax.jit(step).trace(new_state(tiny_weights, SGD), shapes).lower(lowering_platforms=(platform,)).as_text()
+    with compiling_for({"cuda": "gpu"}.get(platform, platform)):
+        text = jax.jit(step).trace(new_state(tiny_weights, SGD), shapes).lower(lowering_platforms=(platform,)).as_text()
     sizes = [np.prod([int(n) for n in shape.split("x")]) for shape in set(re.findall(r"tensor<([\dx]+)x[a-z]", text))]
     assert max(sizes) < 104**4 / 4
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -6,8 +6,8 @@ import pytest
 import skimage.data
 
 from eloftr_jax.data.pair import make_pair, padded_view
+from eloftr_jax.data.truth import coarse_truth, fine_truth, ruled_out, soft_coarse_truth, warp
 from eloftr_jax.ops.geometry import pose
-from eloftr_jax.training.supervision import coarse_truth, fine_truth, ruled_out, soft_coarse_truth, warp
 from tests import scenery
 
 coarse_truth, fine_truth, warp = map(jax.jit, (coarse_truth, fine_truth, warp))

@@ -187,7 +187,7 @@ KEY = "loftr_coarse.layers.3.q_proj.weight"
         (lambda s: s.update({"backbone.head.weight": torch.ones(2)}), "unexpected tensor backbone.head.weight"),
         (lambda s: s.update({KEY: torch.ones(256, 128)}), rf"{KEY} has shape \(256, 128\)"),
         (lambda s: s.update({KEY: torch.full((256, 256), torch.nan)}), f"{KEY} holds something other than finite"),
-        (lambda s: s.update({"loftr_fine.layers.0.q_proj.weight": torch.ones(2)}), "original LoFTR"),
+        (lambda s: s.update({"loftr_fine.layers.0.q_proj.weight": torch.ones(2)}), "unexpected tensor loftr_fine"),
     ],
 )
 def test_a_bad_tensor_is_named(tmp_path, state, change, message):

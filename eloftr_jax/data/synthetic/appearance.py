@@ -20,7 +20,7 @@ def transfigure(image: Image, rng: np.random.Generator) -> Image:
 
 
 def through_filter(photo: UInt8[np.ndarray, "h w 3"], rng: np.random.Generator) -> UInt8[np.ndarray, "h w"]:
-    """Grey by a random mix of colours. Sky, leaves and brick each change in their own way, as in another band."""
+    """Grey by a random mix of colours. Water, leaves and brick each change in their own way, as in another band."""
     tint = rng.normal(0, 1.2, 3)
     mix = 1 / 3 + tint - tint.mean()
     darkest, lightest = np.percentile(photo[::16, ::16] @ mix, [1, 99])
@@ -65,8 +65,8 @@ def night(x: Image, rng: np.random.Generator) -> Image:
         distance = np.square(rows - rng.random() * x.shape[0]) + np.square(columns - rng.random() * x.shape[1])
         light += rng.uniform(0.3, 1.3) / (1 + distance / (rng.uniform(0.05, 0.25) * max(x.shape)) ** 2)
         glare += 1.5 / (1 + distance / rng.uniform(1, 5) ** 2)
-    sky_goes_dark = x * (1 - rng.random() * np.clip(4 * cv2.GaussianBlur(x, (0, 0), 2) - 3, 0, 1))
-    return sky_goes_dark * light + glare
+    brightest_go_dark = x * (1 - rng.random() * np.clip(4 * cv2.GaussianBlur(x, (0, 0), 2) - 3, 0, 1))
+    return brightest_go_dark * light + glare
 
 
 def other_tones(x: Image, rng: np.random.Generator) -> Image:

@@ -6,6 +6,7 @@ from jaxtyping import UInt8
 
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.synthetic.appearance import through_filter
+from eloftr_jax.io.levels import with_channels
 from eloftr_jax.ops.geometry import Matrix3, translation, turn
 
 # Grey, or RGB for `config.appearance` to mix.
@@ -19,6 +20,9 @@ def spread(config: SyntheticConfig, rng: np.random.Generator) -> float:
 
 
 def grey_of(photo: Photo, config: SyntheticConfig, rng: np.random.Generator) -> Photo:
+    """Or in RGB, under `config.colour`."""
+    if config.colour:
+        return with_channels(photo, 3)
     if photo.ndim == 2:
         return photo
     return (

@@ -1,5 +1,7 @@
 """Makes a real pair harder than it was for the matcher that labelled it."""
 
+from typing import Any
+
 import cv2
 import numpy as np
 from jaxtyping import Float
@@ -15,10 +17,10 @@ Point = Float[np.ndarray, " 2"]
 
 
 def harder(
-    views: list[View], T_0to1: Pose, config: SyntheticConfig, size: Size, rng: np.random.Generator
+    views: list[View], T_0to1: Pose, config: SyntheticConfig, size: Size, rng: np.random.Generator, spots: Any = None
 ) -> list[View]:
-    """Crops of `size` around a point that both views hold. Each takes half of the limits."""
-    spots, closer = _shared_spot(views, T_0to1, rng), rng.uniform(1, 1.5)
+    """Crops of `size` around a point that both views hold, or around their `spots`. Each takes half of the limits."""
+    spots, closer = _shared_spot(views, T_0to1, rng) if spots is None else spots, rng.uniform(1, 1.5)
     return [
         _warped(view, spot, 90 * turns, closer, config, size, rng)
         for view, spot, turns in zip(views, spots, (0, _quarter_turns(T_0to1)), strict=True)
@@ -26,7 +28,7 @@ def harder(
 
 
 def _quarter_turns(T_0to1: Pose) -> int:
-    """Those that stand view 1 as view 0 stands. Drones fly back and forth, and such turns are for search to find."""
+    """Those that stand view 1 as view 0 stands. Drones fly back and forth, and no network learns such turns."""
     R = np.nan_to_num(T_0to1[:2, :2])
     return round(np.degrees(np.arctan2(R[0, 1] - R[1, 0], R[0, 0] + R[1, 1])) / 90)
 
@@ -53,6 +55,6 @@ def _warped(
     reach = np.minimum(np.array(size) / zoom, sides) / 2
     focus = np.clip(spot + reach * rng.uniform(-0.5, 0.5, 2), reach, sides - reach)
     A = translation(size[0] / 2, size[1] / 2) @ linear @ translation(*-focus)
-    image = sample_photo(view.image[: sides[1], : sides[0]], np.linalg.inv(A), size)
+    image = sample_photo(view.shown(3 if config.colour else 1), np.linalg.inv(A), size)
     depth = cv2.warpAffine(view.depth, A[:2], size, flags=cv2.INTER_NEAREST)
     return padded_view(photograph(image, config, rng), depth, A @ view.K, size)

@@ -1,4 +1,4 @@
-"""Training pairs with exact truth, made from single photos: homographies, or else rooms and buildings."""
+"""Training pairs with exact truth, made from single photos: homographies, or else rooms."""
 
 from collections.abc import Callable
 
@@ -6,9 +6,7 @@ import numpy as np
 
 from eloftr_jax.data.config import SyntheticConfig
 from eloftr_jax.data.pair import Pair, make_pair, padded_view, plane_depth
-from eloftr_jax.data.synthetic.buildings import building_pair
 from eloftr_jax.data.synthetic.draws import Photo, Size, detail_at, draw_camera, grey_of, place_photo, spread
-from eloftr_jax.data.synthetic.landmarks import landmark_pair
 from eloftr_jax.data.synthetic.photometric import photograph
 from eloftr_jax.data.synthetic.render import sample_photo
 from eloftr_jax.data.synthetic.rooms import room_pair
@@ -22,18 +20,21 @@ def synthetic_pair(
     kind = rng.random()
     if detail_at(photo, photo.shape[1] // 2, len(photo) // 2) < rng.uniform(0, 8):
         photo = other()  # Out-of-focus photos teach little, so they come up less often.
-    if config.buildings and rng.random() < config.buildings:
-        deep = config.landmarks and rng.random() < config.landmarks
-        return (landmark_pair if deep else building_pair)(photo, other, config, size, rng)
+    if (own := config.other_pair(photo, other, size, rng)) is not None:
+        return own
     if kind < config.rendered:
         return room_pair([photo, other(), other(), other()], config, size, rng)
     if kind < config.rendered + config.unrelated and (stranger := other()) is not photo:
-        first, second = (_homography_pair(p, config, size, rng) for p in (photo, stranger))
+        first, second = (
+            _homography_pair(p, config, size, rng).view0.shown(3 if config.colour else 1) for p in (photo, stranger)
+        )
         # Truth that sends every point far out of view: any match is a wrong one.
-        return _flat_pair(first.view0.image, second.view0.image, translation(1e4, 1e4), rng)
+        return _flat_pair(first, second, translation(1e4, 1e4), rng)
     if config.still and rng.random() < config.still:
         light = config.photometric * rng.choice([0, 0.3])
-        config = SyntheticConfig(rotation=3, tilt=5, zoom=1.05, hard=config.hard, photometric=light)
+        config = SyntheticConfig(
+            rotation=3, tilt=5, zoom=1.05, hard=config.hard, photometric=light, colour=config.colour
+        )
     return _homography_pair(photo, config, size, rng)
 
 
@@ -60,6 +61,6 @@ def _homography_pair(photo: Photo, config: SyntheticConfig, size: Size, rng: np.
 
 
 def _flat_pair(image0: Photo, image1: Photo, H_0to1: Matrix3, rng: np.random.Generator) -> Pair:
-    (height, width), depth1 = image0.shape, plane_depth(H_0to1, image1.shape)
+    (height, width), depth1 = image0.shape[:2], plane_depth(H_0to1, image1.shape)
     view0 = padded_view(image0, np.ones_like(depth1), np.eye(3), (width, height))
     return make_pair(view0, padded_view(image1, depth1, np.eye(3), (width, height)), pose(H_0to1, np.zeros(3)), rng)

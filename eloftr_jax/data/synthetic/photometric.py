@@ -1,5 +1,7 @@
 """What differs between two photos of one thing, besides the viewpoint."""
 
+import copy
+
 import cv2
 import numpy as np
 from jaxtyping import Float, UInt8
@@ -24,7 +26,7 @@ def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Gen
         dx, dy = rng.normal(0, 0.12, 2).tolist()
         soft = cv2.GaussianBlur(x, (0, 0), rng.uniform(0.7, 2.5))
         x += np.abs(dx * cv2.Sobel(soft, -1, 1, 0) + dy * cv2.Sobel(soft, -1, 0, 1)) * float(rng.choice([-1, 1]))
-    if sometimes(0.2):  # Surfaces trade places in brightness, as a wall and the sky do.
+    if sometimes(0.2):  # Surfaces trade places in brightness, as a wall and its window do.
         x += rng.uniform(0.03, 0.16) * np.sin(x * rng.uniform(4, 11) + rng.uniform(0, 2 * np.pi))
     x = cv2.pow(np.maximum(x, 0), float(np.exp(rng.normal(0, 0.25 * strength))))
     x = x * float(np.exp(rng.normal(-0.05, 0.2) * strength)) + rng.normal(0, 0.04 * strength)
@@ -48,9 +50,12 @@ def develop(image: Float[np.ndarray, "h w"], strength: float, rng: np.random.Gen
 
 
 def photograph(
-    image: Float[np.ndarray, "h w"], config: SyntheticConfig, rng: np.random.Generator
-) -> UInt8[np.ndarray, "h w"]:
+    image: Float[np.ndarray, "h w *rgb"], config: SyntheticConfig, rng: np.random.Generator
+) -> UInt8[np.ndarray, "h w *rgb"]:
     """`develop`, after a change of appearance that is drawn for each of a pair's two views."""
+    if image.ndim == 3:  # Every channel meets the same draws.
+        streams = copy.deepcopy(rng), copy.deepcopy(rng), rng
+        return np.dstack([photograph(np.ascontiguousarray(image[..., i]), config, x) for i, x in enumerate(streams)])
     if config.appearance and rng.random() < 1 - (1 - config.appearance) ** 0.5:
         image = transfigure(image, rng)
     return develop(image, config.photometric, rng)

@@ -25,7 +25,7 @@ def sample_photo(photo: UInt8[np.ndarray, "y x"], to_photo: Matrix3, size: tuple
     centre = np.array(size) / 2
     probe = transform(to_photo, centre + np.array([[0, 0], [1, 0], [0, 1]]))
     footprint = np.sqrt(abs(np.linalg.det(probe[1:] - probe[0])))
-    while footprint > 2.2 and min(photo.shape) > 32:
+    while footprint > 2.2 and min(photo.shape[:2]) > 32:
         photo = photo[: len(photo) // 2 * 2, : photo.shape[1] // 2 * 2]
         photo = np.asarray(cv2.resize(photo, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA))
         to_photo, footprint = resize_matrix((2, 2), (1, 1)) @ to_photo, footprint / 2
@@ -65,7 +65,7 @@ def render(
         np.copyto(nearness, w, where=nearer)
         np.copyto(owner, index, where=nearer)
 
-    image = np.full(size[::-1], 200, np.float32)
+    image = np.full((*size[::-1], *faces[0].photo.shape[2:]), 200, np.float32)
     for index, H in to_uv.items():
         seen, face = owner == index, faces[index]
         left, top, width, height = cv2.boundingRect(seen.view(np.uint8))
@@ -73,5 +73,5 @@ def render(
             box = np.s_[top : top + height, left : left + width]
             texture = sample_photo(face.photo, face.uv_to_photo @ H @ translation(left, top), (width, height))
             shaded = (texture * np.float32(face.contrast) + 150 * (1 - face.contrast)) * np.float32(gains[index])
-            np.copyto(image[box], shaded, where=seen[box])
+            np.copyto(image[box].T, shaded.T, where=seen[box].T)
     return image, np.where(owner >= 0, 1 / nearness, 0)

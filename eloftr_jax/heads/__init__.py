@@ -1,1 +1,0 @@
-"""Our other ways from descriptors to matches, and the choice among them."""

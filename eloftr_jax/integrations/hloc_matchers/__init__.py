@@ -1,0 +1,1 @@
+"""A folder that hloc searches for matchers."""

@@ -1,0 +1,1 @@
+"""Invented buildings and landmarks, which the bundled model was trained on."""

@@ -1,0 +1,1 @@
+"""Hosts, devices, compiled programs and clocks, for inference and training alike."""
