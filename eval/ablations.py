@@ -20,7 +20,7 @@ from eloftr_jax.io.printing import format_table
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.projects.bundled.training import TrainConfig
-from eval.speed.timing import turn_about
+from eval.speed.timing import interleaved
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
@@ -45,7 +45,7 @@ def main() -> None:
     for path in [CONFIGS / "megadepth.yaml", *sorted(CONFIGS.glob("ablations/*.yaml"))]:
         weights = args.runs / path.stem if args.runs else seeded_weights(read_settings(TrainConfig, path).model)
         matchers[path.stem] = Matcher(weights, max_size=max(args.size)).match
-    times = turn_about(matchers, partial(shifted_pair, *args.size), args.turns)
+    times = interleaved(matchers, partial(shifted_pair, *args.size), args.turns)
     rows = [
         [
             name,

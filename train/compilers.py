@@ -5,6 +5,7 @@ compiler is installed outside the environment, and seen only by a child that is 
 """
 
 import argparse
+import dataclasses
 import os
 import subprocess
 import sys
@@ -26,6 +27,7 @@ from eloftr_jax.model.config import Precision
 from eloftr_jax.ops.target import compiling_for
 from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.projects.bundled.training import TrainConfig
+from eloftr_jax.projects.loftr import checkpoints as loftr
 from eloftr_jax.training.optimizer import make_optimizer, make_schedule
 from eloftr_jax.training.step import AXIS, new_state, step_of
 from eloftr_jax.weights.layout import zero_weights
@@ -40,7 +42,12 @@ _CHILD = {
 }
 _PACKAGES = {
     "libtpu": ["libtpu==0.0.42.*"],
-    "cuda": [f"jax-cuda12-pjrt=={jax.__version__}", f"jax-cuda12-plugin=={jax.__version__}", "nvidia-cuda-nvcc-cu12"],
+    "cuda": [
+        f"jax-cuda12-pjrt=={jax.__version__}",
+        f"jax-cuda12-plugin=={jax.__version__}",
+        "nvidia-cuda-nvcc-cu12",
+        "nvidia-cuda-nvdisasm",
+    ],
 }
 COST_HEADER = ["memory (GB)", "GFLOP", "bytes moved (GB)", "compile (core-minutes)"]
 
@@ -57,7 +64,11 @@ def enter(parser: argparse.ArgumentParser, compiler: str = "libtpu") -> argparse
     if not any(folder.glob("*.dist-info")):
         install = ["pip", "install", "--quiet", "--no-deps", "--target", str(folder), *_PACKAGES[compiler]]
         subprocess.run([sys.executable, "-m", *install], check=True)
+    for tool in folder.glob("nvidia/cu*[0-9]/bin/nvdisasm"):  # Mosaic looks for it beside ptxas.
+        if not (wanted := folder / "nvidia/cuda_nvcc/bin/nvdisasm").exists():
+            wanted.hardlink_to(tool)
     env = os.environ | _CHILD | {"ELOFTR_COMPILER": compiler, "PYTHONPATH": str(folder.absolute())}
+    env |= {"CUDA_ROOT": str(folder.absolute() / "nvidia/cuda_nvcc")} if compiler == "cuda" else {}
     sys.exit(subprocess.run([sys.executable, *sys.orig_argv[1:]], env=env, check=False).returncode)
 
 
@@ -66,12 +77,15 @@ def v5e_mesh(chips: int, axis: str = AXIS) -> jax.sharding.Mesh:
     return jax.sharding.Mesh(np.array(devices[:chips]), (axis,))
 
 
-def traced_matching(mesh: jax.sharding.Mesh, size: tuple[int, int], batch: int, precision: Precision) -> Any:
-    """The paper's network on one chip, with its weights as `Matcher` keeps them."""
-    whole, weights = jax.NamedSharding(mesh, jax.P()), zero_weights(ModelConfig(fused=True))
+def traced_matching(
+    mesh: jax.sharding.Mesh, size: tuple[int, int], batch: int, precision: Precision, model: str = "full"
+) -> Any:
+    """A variant of the paper's network, or "loftr", on one chip, with its weights as `Matcher` keeps them."""
+    config = dataclasses.replace(loftr.config() if model == "loftr" else ModelConfig(), fused=True)
+    whole, weights = jax.NamedSharding(mesh, jax.P()), zero_weights(config)
     image = jax.ShapeDtypeStruct((batch, size[1], size[0]), np.float32, sharding=whole)
     with _on(mesh):
-        return jax.jit(partial(match, precision=precision)).trace(
+        return jax.jit(partial(match, precision=precision, variant="opt" if model == "opt" else "full")).trace(
             resident_types(weights, precision, whole), image, image
         )
 

@@ -20,7 +20,7 @@ from eloftr_jax.ops import compiler
 from eloftr_jax.ops.padding import Extent
 from eloftr_jax.ops.precision import features_in
 from eloftr_jax.ops.sharding import over_batch
-from eloftr_jax.ops.target import compiling_for, platform
+from eloftr_jax.ops.target import compiling_for, jit, platform
 
 _STATIC = "variant", "precision", "head", "compact"
 
@@ -32,7 +32,7 @@ def init(key: PRNGKeyArray, config: NetworkConfig) -> Weights:
     return Weights(config, dict(EfficientLoFTR(config).init(key, image, image)))
 
 
-@partial(jax.jit, static_argnames="precision")
+@partial(jit, static_argnames="precision")
 def encode(weights: Weights, image: Images, size: Extent = None, *, precision: Precision = "auto") -> Pyramid:
     """The backbone's maps. `image` is in [0, 1]; `size` is the (height, width) that is not padding.
 
@@ -41,7 +41,7 @@ def encode(weights: Weights, image: Images, size: Extent = None, *, precision: P
     return _apply("encode", weights, (image, size), precision)
 
 
-@partial(jax.jit, static_argnames="precision")
+@partial(jit, static_argnames="precision")
 def describe(
     weights: Weights, pyramid0: Pyramid, pyramid1: Pyramid, *, precision: Precision = "auto"
 ) -> tuple[Descriptors, Descriptors]:
@@ -49,7 +49,7 @@ def describe(
     return _apply("describe", weights, (pyramid0, pyramid1), precision)
 
 
-@jax.jit
+@jit
 def layer_features(
     weights: Weights, image0: Images, image1: Images, size0: Extent = None, size1: Extent = None
 ) -> dict[str, tuple[Float[Array, "b y0 x0 c"], Float[Array, "b y1 x1 c"]]]:
@@ -64,7 +64,7 @@ def layer_features(
     return {"/".join(path[:2]): maps for path, maps in traverse_util.flatten_dict(found["intermediates"]).items()}
 
 
-@partial(jax.jit, static_argnames=_STATIC)
+@partial(jit, static_argnames=_STATIC)
 def match_encoded(
     weights: Weights,
     pyramid0: Pyramid,
@@ -84,7 +84,7 @@ def match_encoded(
     return over_batch(work, (weights, threshold), (pyramid0, pyramid1))
 
 
-@partial(jax.jit, static_argnames=_STATIC)
+@partial(jit, static_argnames=_STATIC)
 def match(
     weights: Weights,
     image0: Images,

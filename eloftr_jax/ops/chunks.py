@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from eloftr_jax.ops import target
+
 T = TypeVar("T")
 
 # Slots at once. A CPU skips the empty ones; an accelerator would wait for the host to decide, and takes them all.
-_ON_CPU, _ELSEWHERE = 256, 4800
+_ON_CPU, _ON_GPU, _ELSEWHERE = 256, 21000, 4800
 
 
 def take(x: Array, index: Int[Array, "b k"]) -> Array:
@@ -64,7 +66,8 @@ def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"], *slots: A
         results = map_chunks(unless_empty, _ON_CPU, *jax.tree.map(lambda x: take(x, order), (selected, *slots)))
         return jax.tree.map(lambda x: take(x, back), results)
 
+    most = _ON_GPU if target.platform() == "gpu" else _ELSEWHERE
     return jax.lax.platform_dependent(
         cpu=selected_only,
-        default=lambda: map_chunks(masked, -(-_ELSEWHERE // len(selected)), selected, *slots),
+        default=lambda: map_chunks(masked, -(-most // len(selected)), selected, *slots),
     )

@@ -35,6 +35,8 @@ def max_pool(x: Float[Array, "b h w c"], side: int) -> Float[Array, "b h/s w/s c
     return x
 
 
+# No gradient is written by hand in JAX here: XLA's CPU backend gives wrong values once it fuses one with its
+# neighbours.
 def _tokens_jvp(operation: Any, primals: Any, tangents: Any, *, epsilon: float) -> Any:
     plain, gradient = (partial(f, epsilon=epsilon) for f in (operation.plain, calls.tokens_gradient))
     return operation(*primals, epsilon=epsilon), tangent(plain, gradient, primals, tangents)

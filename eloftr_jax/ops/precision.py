@@ -44,7 +44,7 @@ def in_own_precision(method: F) -> F:
 
     @wraps(method)
     def obeying(self: Any, *args: Any, **keywords: Any) -> Any:
-        with features_in(self.mode.precision):
+        with features_in(self.mode.precision), target.under_switches():
             return method(self, *args, **keywords)
 
     return cast(F, obeying)

@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
+from eloftr_jax.ops import target
 from eloftr_jax.ops.chunks import map_chunks, take
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.route import routed
-from eloftr_jax.ops.gpu import mosaic
+from eloftr_jax.ops.gpu import mosaic, online
 from eloftr_jax.ops.precision import compare, widen
 
 # Scores at once, over the batch. A pair at 640x480 is one tile.
 TILE = 24_000_000
+# The same for matching on a GPU, where a second tile means a second product. A pair at 1152x1152 is one, of 1.7 GB.
+GPU_TILE = 432_000_000
 # The score of a padded cell. Finite, so that no gradient becomes NaN.
 _EXCLUDED = -1e9
 
@@ -90,7 +93,8 @@ def sweep(
     mutual: bool,
 ) -> Found:
     """The last four arrays of `Scores`. The product is cheap, so each pass computes it again."""
-    in_tiles, fused = (partial(f, scale=scale, softmax=softmax) for f in (_in_tiles, _in_registers))
+    plain = _in_few_passes if softmax and target.platform() == "gpu" else _in_tiles
+    in_tiles, fused = (partial(f, scale=scale, softmax=softmax) for f in (plain, _in_registers))
     arrays = f0, f1, real0, real1
     found = mosaic.unless_mapped(fused, in_tiles, *arrays) if mosaic.suits(f0) else in_tiles(*arrays)
     row_norm, column_norm, value, column, best_row = found
@@ -101,7 +105,7 @@ def sweep(
 
 
 def _in_registers(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, softmax: bool) -> tuple[Array, ...]:
-    """`_in_tiles` on a GPU. A column of the matrix is a row of its transpose."""
+    """`_in_tiles` in our Mosaic kernel. A column of the matrix is a row of its transpose."""
     from eloftr_jax.ops.gpu.rows import reduce_rows
 
     def both_ways(offsets: list[Array], scale: float, best: bool) -> list[Any]:
@@ -118,6 +122,31 @@ def _in_registers(f0: Array, f1: Array, real0: Array, real1: Array, scale: float
         norms = [jnp.where(real, peak + jnp.log(total), 0) for real, (peak, total) in sums]
     (value, column), (_, row) = both_ways(norms, scale * (1 + softmax), best=True)
     return *norms, value - norms[0], column.astype(jnp.int32), row.astype(jnp.int32)
+
+
+def _in_few_passes(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, softmax: bool) -> tuple[Array, ...]:
+    """`_in_tiles` for a GPU, which stores the scores and pays for every reading. Each reduction reads them once."""
+    number = jnp.broadcast_to(jnp.arange(f0.shape[1], dtype=jnp.int32), real0.shape)
+
+    def tile(f0: Array, real0: Array) -> Array:
+        return jnp.where(real0[:, :, None] & real1[:, None], scale * compare("bic,bjc->bij", f0, f1), _EXCLUDED)
+
+    def find_norms(f0: Array, real0: Array, number: Array) -> Any:
+        row_norm = jnp.where(real0, online.log_sum_exp(s := tile(f0, real0), 2), 0)
+        # A column's own norm does not change which of its entries is best.
+        peak, row = online.best(2 * s - row_norm[:, :, None], 1)
+        return row_norm, (online.log_sum_exp(s, 1), peak, row + number[:, :1])
+
+    row_norm, (parts, peaks, rows) = _over_tiles(find_norms, f1, f0, real0, number, most=GPU_TILE)
+    column_norm = jnp.where(real1, log_sum_exp(parts, 0), 0)
+
+    def find_best(f0: Array, real0: Array) -> Any:
+        # With one tile there is no loop, and the compiler keeps the scores from above.
+        return online.best(2 * tile(f0, real0) - column_norm[:, None], 2), ()
+
+    (value, column), _ = _over_tiles(find_best, f1, f0, real0, most=GPU_TILE)
+    best_row = jnp.where(peaks == peaks.max(axis=0), rows, f0.shape[1]).min(axis=0)
+    return row_norm, column_norm, value - row_norm, column, best_row
 
 
 def _in_tiles(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, softmax: bool) -> tuple[Array, ...]:
@@ -182,11 +211,14 @@ def _tile(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, number
     return jnp.where(real0[:, :, None] & real1[:, None], s, _EXCLUDED)
 
 
-def _over_tiles(visit: Callable[..., Any], f1: Float[Array, "b n1 c"], *per_row: Array) -> Any:
+def _over_tiles(visit: Callable[..., Any], f1: Float[Array, "b n1 c"], *per_row: Array, most: int | None = None) -> Any:
     """`visit` gives what it finds of a tile's rows, and of its columns. Those come back with a leading axis."""
     batch, n0 = per_row[0].shape[:2]
-    tiles = -(-batch * n0 * f1.shape[1] // TILE)
+    tiles = -(-batch * n0 * f1.shape[1] // (most or TILE))
     rows = min(-(-n0 // (128 * tiles)) * 128, n0)
+    if rows == n0 and most:
+        of_rows, of_columns = visit(*per_row)
+        return of_rows, jax.tree.map(lambda x: x[None], of_columns)
 
     def split(x: Array) -> Array:
         x = jnp.pad(x, [(0, 0), (0, -n0 % rows)] + [(0, 0)] * (x.ndim - 2))

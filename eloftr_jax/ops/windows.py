@@ -16,7 +16,7 @@ from eloftr_jax.ops import target
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.reverse import tangent
 from eloftr_jax.ops.cpu.route import routed
-from eloftr_jax.ops.gpu import mosaic
+from eloftr_jax.ops.gpu import mosaic, online
 from eloftr_jax.ops.padding import CELL
 from eloftr_jax.ops.precision import compare, mix, rescale, widen
 from eloftr_jax.ops.scores import apart, log_sum_exp, max_and_index
@@ -157,6 +157,7 @@ def match_windows(
         return window0, cut_windows(half1, extent1, cells1, start - 1, WIDE, least)
 
     fused = mosaic.suits(half0)
+    on_gpu = target.platform() == "gpu"
     windows = cut(half0, half1, least=64 * fused)
     first0, first1 = (window.part(0, split, unit) for window in windows)
 
@@ -165,13 +166,14 @@ def match_windows(
             Window(arrays[0], first0.matrix, arrays[1]), Window(arrays[2], first1.matrix, arrays[3]), temperature
         )
 
-    plain, arrays = partial(picks, _best_pair), (first0.samples, first0.gain, first1.samples, first1.gain)
+    plain = partial(picks, _best_pair_in_few_passes if on_gpu else _best_pair)
+    arrays = (first0.samples, first0.gain, first1.samples, first1.gain)
     pixel0, wide1, peak = (
         mosaic.unless_mapped(partial(picks, _best_pair_fused), plain, *arrays) if fused else plain(*arrays)
     )
     pixel1 = (wide1 // WIDE - 1) * CELL + wide1 % WIDE - 1
 
-    if target.platform() == "gpu":  # Its gathers are quick, so it cuts the few channels again.
+    if on_gpu:  # Its gathers are quick, so it cuts the few channels again.
         last0, last1 = (w.part(0, half0.shape[-1] - split, unit) for w in cut(half0[..., split:], half1[..., split:]))
         own = (jnp.asarray(last0.matrix)[pixel0][..., None] * widen(last0.samples)).sum(axis=2)
         own *= jnp.take_along_axis(last0.gain, pixel0[..., None], axis=2)
@@ -194,6 +196,16 @@ def _best_pair(window0: Window, window1: Window, temperature: float) -> tuple[Ar
     return max_and_index(2 * column / temperature - norm0, 2)[1], wide1, peak
 
 
+def _best_pair_in_few_passes(window0: Window, window1: Window, temperature: float) -> tuple[Array, Array, Array]:
+    """`_best_pair` for a GPU, which stores the products and pays for every reading."""
+    # Both gains come last, so that the reductions apply them as they read.
+    s = products(window0._replace(gain=np.ones(1, np.float32)), window1) * window0.gain[..., None]  # type: ignore[arg-type]
+    s = jax.lax.stop_gradient(s) / temperature
+    peaks, partners = online.best(2 * s - online.log_sum_exp(s, 3)[..., None], 2)
+    peak, wide1 = online.best(jnp.where(_INNER, peaks - online.log_sum_exp(s, 2), -1e30), 2)
+    return jnp.take_along_axis(partners, wide1[..., None], axis=2)[..., 0], wide1, peak
+
+
 def _best_pair_fused(window0: Window, window1: Window, temperature: float) -> tuple[Array, Array, Array]:
     from eloftr_jax.ops.gpu.pixels import best_partners
 
@@ -201,5 +213,6 @@ def _best_pair_fused(window0: Window, window1: Window, temperature: float) -> tu
     samples, gains = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arrays)
     found = best_partners(samples, (window0.matrix, window1.matrix), gains, _INNER)
     peaks, partners = (x.reshape(window0.gain.shape) for x in found)
-    peak, pixel0 = max_and_index(peaks, 2)
-    return pixel0, jnp.take_along_axis(partners, pixel0[..., None], axis=2)[..., 0].astype(jnp.int32), peak
+    peak, pixel1 = online.best(peaks, 2)
+    pixel0 = jnp.take_along_axis(partners, pixel1[..., None], axis=2)[..., 0].astype(jnp.int32)
+    return pixel0, (pixel1 // CELL + 1) * WIDE + pixel1 % CELL + 1, peak

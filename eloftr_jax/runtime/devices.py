@@ -51,7 +51,7 @@ class Team(NamedTuple):
 
     def run(self, function: Callable[..., Any], shared: programs.Argument, batch: Any, **static: Hashable) -> Any:
         """Starts `function(shared, batch, **static)` and returns at once."""
-        with target.compiling_for(self.devices[0].platform):
+        with target.compiling_for(self.devices[0].platform), target.under_switches():
             if len(self.devices) == 1:
                 return programs.call(function, self.devices[0], shared, batch, **static)
             return _spread(function, self.sharding().mesh, tuple(static.items()))(shared.tree, batch)

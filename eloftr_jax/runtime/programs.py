@@ -15,6 +15,7 @@ from eloftr_jax.errors import InputError
 from eloftr_jax.io.files import read_bytes, write_bytes
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.cpu import library, route
+from eloftr_jax.ops.target import switches
 from eloftr_jax.runtime.code import code_digest, is_ours
 
 VERSION = 1
@@ -45,7 +46,7 @@ def call(function: Callable[..., Any], device: Any, *args: Any, **static: Hashab
     if device.platform != "cpu":  # There the arrays bring layouts of their own.
         return _jitted(function, tuple(static.items()))(*(x.tree if isinstance(x, Argument) else x for x in args))
     given = [x if isinstance(x, Argument) else Argument(x) for x in args]
-    program = _program(function, device, tuple(x.signature for x in given), tuple(static.items()))
+    program = _program(function, device, tuple(x.signature for x in given), tuple(static.items()), switches())
     return program(*(leaf for x in given for leaf in x.leaves))
 
 
@@ -60,6 +61,7 @@ def _program(
     device: Any,
     signatures: tuple[_Signature, ...],
     static: tuple[tuple[str, Hashable], ...],
+    _: frozenset[str],
 ) -> Callable[..., Any]:
     structure = jax.tree_util.treedef_tuple(x.structure for x in signatures)
     types = [jax.ShapeDtypeStruct(*kind) for x in signatures for kind in x.kinds]

@@ -7,7 +7,9 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import cv2
 import jax
@@ -21,12 +23,23 @@ from eloftr_jax.data.synthetic import synthetic_pair
 from eloftr_jax.evaluation.seeded import seeded_weights
 from eloftr_jax.io.images import list_images, load_image, to_bytes
 from eloftr_jax.io.prefetch import map_ahead
-from eval.gpu_check.times import Figures, Size, step_size
+from eval.gpu_check.times import Size
+
+Figures = Iterator[tuple[str, dict[str, Any]]]
 
 
+def _gathered(run: Callable[[argparse.Namespace], Figures]) -> Callable[[argparse.Namespace], dict[str, Any]]:
+    def gather(args: argparse.Namespace) -> dict[str, Any]:
+        found = dict(run(args))
+        return found | {"passed": all(x["passed"] for x in found.values())}
+
+    return gather
+
+
+@_gathered
 def training(args: argparse.Namespace) -> Figures:
     """The paper's network from random weights, stopped by a signal halfway and resumed."""
-    (width, height), steps = step_size(args), 16 if args.small else 200
+    (width, height), steps = ((64, 64), 16) if args.small else ((832, 832), 200)
     settings = [f"data.size=[{width},{height}]", f"batch_size={2 * jax.device_count()}", f"steps={steps}"]
     settings += [f"log_every={steps // 8}", "optimizer.warmup_steps=1", "optimizer.reference_batch=16"]
     settings += ["model.blocks=[1,1,1,1]", "model.layers=1", "precision=float32"] if args.small else []
@@ -53,6 +66,7 @@ def training(args: argparse.Namespace) -> Figures:
     yield "losses", {"each": losses, "passed": len(losses) == 8 and losses[-1] < losses[0]}
 
 
+@_gathered
 def evaluation(args: argparse.Namespace) -> Figures:
     size, count = ((160, 128), 4) if args.small else ((640, 480), 256)
     methods = {"bundled": None} | ({} if args.small else {"paper": seeded_weights(eloftr_jax.ModelConfig())})
@@ -78,6 +92,7 @@ def evaluation(args: argparse.Namespace) -> Figures:
                 )
 
 
+@_gathered
 def tests(args: argparse.Namespace) -> Figures:
     command = [sys.executable, "-m", "pytest", "-q", "-o", "addopts=--import-mode=importlib", "tests/ops/test_gpu.py"]
     command += ["-m", "gpu"] if args.small else ["tests/geometry", "-m", "gpu or not slow"]

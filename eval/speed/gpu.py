@@ -1,11 +1,16 @@
 """Compiles matching and the training step with XLA's real GPU compiler. Nothing is run, and cuDNN is not consulted.
 
 python -m eval.speed.gpu [--cards h100 a100 v100] [--programs matching training poses] [--size 640x480] [--batch 1]
+
+An H100's time is estimated as `roofline.py` says. With ELOFTR_KERNELS=mosaic, our kernels are counted as well.
 """
 
 import argparse
 import dataclasses
+import os
 import re
+import tempfile
+import time
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +29,7 @@ from eloftr_jax.matches import no_matches, with_padding
 from eloftr_jax.model.config import CELL, Precision
 from eloftr_jax.projects.bundled.training import TrainConfig
 from eloftr_jax.training.step import AXIS
+from eval.speed import roofline
 from train import compilers
 
 
@@ -99,14 +105,26 @@ def main() -> None:
     )
     parser.add_argument("--size", type=size, metavar="WxH", help="(default: 640x480 to match, 832x832 to train)")
     parser.add_argument("--batch", type=int, metavar="N", help="pairs (default: 1 to match, 2 to train)")
+    parser.add_argument("--model", choices=["full", "opt", "loftr"], default="full", help="to match with")
     parser.add_argument("--hlo", type=Path, metavar="DIR", help="write the compiled programs")
     args, rows = compilers.enter(parser, "cuda"), []
     recipe = read_settings(TrainConfig, "configs/megadepth.yaml")
+    ours, dump = [], tempfile.TemporaryDirectory()
+    os.environ["MOSAIC_GPU_DUMP_TO"] = dump.name
+
+    def inside(call: roofline.Operation, inputs: list[roofline.Operation]) -> float:
+        from eval.speed import disassembly
+
+        ours.append(dict(zip(disassembly.HEADER, disassembly.counted(Path(dump.name), call, inputs), strict=True)))
+        return ours[-1]["ms"]
+
     for card in args.cards:
         mesh, precision = mesh_of(card), CARDS[card].precision
         for name in args.programs:
             if name == "matching":
-                traced = compilers.traced_matching(mesh, args.size or (640, 480), args.batch or 1, precision)
+                traced = compilers.traced_matching(
+                    mesh, args.size or (640, 480), args.batch or 1, precision, args.model
+                )
             elif name == "poses":
                 traced = traced_poses(mesh, args.size or (640, 480), args.batch or 1)
             else:
@@ -115,13 +133,25 @@ def main() -> None:
                 traced = compilers.traced_step(mesh, config, args.batch or 2)
             # Tuning needs a card. Without it, Triton's one guess at a tiling fails on a product of the step.
             options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": name != "training"}
+            started = time.process_time()
             program = traced.lower().compile(options)
+            text, seconds = program.as_text(), time.process_time() - started
+            estimate = roofline.milliseconds(text, inside) if card == "h100" else "-"
             rows.append(
-                [f"{card}, {name}, {precision}", *launches_and_waits(program.as_text()), program_bytes(program) / 1e9]
+                [
+                    f"{card}, {name}, {precision}",
+                    *launches_and_waits(text),
+                    program_bytes(program) / 1e9,
+                    seconds,
+                    estimate,
+                ]
             )
             if args.hlo:
-                write_text(args.hlo / f"{card}-{name}.hlo", program.as_text())
-    print(format_table(["Compiled", "kernels", "waits for the host", "memory (GB)"], rows, decimals=2))
+                write_text(args.hlo / f"{card}-{name}.hlo", text)
+    header = ["Compiled", "kernels", "waits for the host", "memory (GB)", "compile (core-seconds)", "estimate (ms)"]
+    print(format_table(header, rows, decimals=2))
+    if ours:
+        print("", format_table(list(ours[0]), [list(row.values()) for row in ours], decimals=2), sep="\n")
 
 
 if __name__ == "__main__":

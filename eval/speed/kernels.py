@@ -1,4 +1,4 @@
-"""What each CPU kernel saves: whole programs are timed turn about, each with one operation left to XLA.
+"""What each CPU kernel saves: whole programs are timed interleaved, each with one operation left to XLA.
 
 python -m eval.speed.kernels paper large bundled gradient large-gradient
 """
@@ -21,7 +21,7 @@ from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.ops import compiler
 from eloftr_jax.ops.cpu import route
-from eval.speed.timing import turn_about
+from eval.speed.timing import interleaved
 
 # The operations that each program is to judge.
 _OPERATIONS = {
@@ -68,7 +68,7 @@ def main() -> None:
     for name in args.programs:
         function, arguments = program(name)
         field = {operation: compile_without(operation, function, arguments) for operation in ("", *_OPERATIONS[name])}
-        seconds = {key: median for key, (median, _) in turn_about(field, lambda turn: (), args.turns).items()}
+        seconds = {key: median for key, (median, _) in interleaved(field, lambda turn: (), args.turns).items()}
         rows = [[key or "nothing", value, 100 * (1 - seconds[""] / value)] for key, value in seconds.items()]
         print(format_table([f"{name}, without", "seconds", "its kernel saves (%)"], rows, decimals=2), flush=True)
 

@@ -1,4 +1,4 @@
-"""Times us turn about with our peers, on the CPU. Needs the `bench` extra.
+"""Times us interleaved with our peers, on the CPU. Needs the `bench` extra.
 
 python -m eval.speed.peers --size 640x480      the paper's network, on the same seeded weights
 python -m eval.speed.peers --bundled           the bundled model, against XFeat
@@ -16,7 +16,7 @@ from eloftr_jax.matcher import Matcher
 from eloftr_jax.matches import agreement
 from eloftr_jax.projects.bundled.config import ModelConfig
 from eval.speed import rivals
-from eval.speed.timing import turn_about
+from eval.speed.timing import interleaved
 
 
 def main() -> None:
@@ -41,7 +41,7 @@ def main() -> None:
         field |= {"XFeat + LighterGlue": rivals.xfeat(lighterglue=True), "XFeat": rivals.xfeat(lighterglue=False)}
     else:
         field |= {name: rivals.SAME_NETWORK[name](weights, args.size) for name in args.peers}
-    results = turn_about(field, partial(shifted_pair, *args.size), args.turns)
+    results = interleaved(field, partial(shifted_pair, *args.size), args.turns)
 
     our_seconds, ours = results["eloftr-jax"]
     rows = [

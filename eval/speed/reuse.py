@@ -11,7 +11,7 @@ from eloftr_jax.evaluation.seeded import seeded_weights, shifted_pair
 from eloftr_jax.io.images import Grey
 from eloftr_jax.matcher import Matcher
 from eloftr_jax.projects.bundled.config import ModelConfig
-from eval.speed.timing import turn_about
+from eval.speed.timing import interleaved
 
 
 def main() -> None:
@@ -31,7 +31,7 @@ def main() -> None:
         "match": lambda pairs: [matcher.match(*pair) for pair in pairs],
         "match_many": lambda pairs: list(matcher.match_many(pairs)),
     }
-    (alone, found), (together, _) = turn_about(rivals, inputs, turns=2).values()
+    (alone, found), (together, _) = interleaved(rivals, inputs, turns=2).values()
     print(f"{len(found)} pairs: match {alone:.1f} s, match_many {together:.1f} s, {alone / together:.2f}x")
 
 

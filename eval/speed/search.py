@@ -13,7 +13,7 @@ from eloftr_jax.evaluation.seeded import shifted_pair
 from eloftr_jax.io.images import Grey, list_images, load_image, resize
 from eloftr_jax.io.printing import format_table
 from eloftr_jax.matcher import Matcher
-from eval.speed.timing import turn_about
+from eval.speed.timing import interleaved
 
 
 def _bent(image: Grey) -> Grey:
@@ -40,7 +40,7 @@ def main() -> None:
         "upside down, with depth": lambda a, b, c, d: searching.match(a, _bent(np.rot90(b, 2))),
         "unrelated": lambda a, b, c, d: searching.match(c, d),
     }
-    results = turn_about(rivals, inputs, args.turns)
+    results = interleaved(rivals, inputs, args.turns)
     rows = [[name, seconds / results["easy, one pass"][0], len(found)] for name, (seconds, found) in results.items()]
     print(format_table(["Pair", "passes", "matches"], rows))
 

@@ -1,4 +1,4 @@
-"""Times rivals turn about, so that a machine's changing load falls on all of them alike."""
+"""Times rivals interleaved, so that a machine's changing load falls on all of them alike."""
 
 import statistics
 import time
@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 
-def turn_about(
+def interleaved(
     rivals: Mapping[str, Callable[..., Any]], inputs: Callable[[int], tuple[Any, ...]], turns: int
 ) -> dict[str, tuple[float, Any]]:
-    """Each rival's median seconds and last result. Every turn has fresh inputs, and an untimed one comes first."""
+    """Each rival's median seconds and last result. Every round has fresh inputs, and an untimed one comes first."""
     seconds: dict[str, list[float]] = {name: [] for name in rivals}
     results = {}
     for turn in range(1 + turns):

@@ -1,4 +1,4 @@
-"""Times our convolution gradients on a CPU turn about with XLA's and PyTorch's, then the loss's whole gradient.
+"""Times our convolution gradients on a CPU interleaved with XLA's and PyTorch's, then the loss's whole gradient.
 
 python -m eval.speed.training_step
 """
@@ -23,7 +23,7 @@ from eloftr_jax.ops.conv import conv
 from eloftr_jax.ops.cpu import route
 from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.training.objective import loss
-from eval.speed.timing import turn_about
+from eval.speed.timing import interleaved
 
 # (side, channels) of layers, on four images.
 LAYERS = (128, 32), (64, 64), (32, 128), (32, 256)
@@ -54,7 +54,7 @@ def layer_rates(side: int, channels: int) -> list[float]:
         "xla": compiled(with_gradients, x, kernel, dy, plain=True),
         "torch": lambda: torch.autograd.grad(torch.conv2d(inputs[0], inputs[1], padding=1), inputs, cotangent),
     }
-    return [54e-9 * x.size * channels / seconds for seconds, _ in turn_about(rivals, lambda _: (), TURNS).values()]
+    return [54e-9 * x.size * channels / seconds for seconds, _ in interleaved(rivals, lambda _: (), TURNS).values()]
 
 
 def step_seconds(bundled: bool) -> list[float]:
@@ -64,7 +64,7 @@ def step_seconds(bundled: bool) -> list[float]:
     batch = stack([synthetic_pair(photo, photo.copy, SyntheticConfig(), (256, 256), rng) for _ in range(2)])
     gradient = jax.grad(partial(loss, padded=False), has_aux=True)
     rivals = {name: compiled(gradient, weights, batch, plain=name == "xla") for name in ("ours", "xla")}
-    return [seconds for seconds, _ in turn_about(rivals, lambda _: (), TURNS).values()]
+    return [seconds for seconds, _ in interleaved(rivals, lambda _: (), TURNS).values()]
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.model import stacking
 from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.ops.precision import features_in
+from eloftr_jax.ops.target import compiling_for
 from tests import scenery
 from tests.helpers import TINY, errors, grey_pair
 
@@ -120,11 +121,12 @@ def lowered(platform, precision, size=(1152, 864)):
         lambda: functional.init(jax.random.key(0), ModelConfig(blocks=(1, 1, 1, 2), layers=1, fused=True))
     )
     image = jax.ShapeDtypeStruct((1, size[1], size[0]), np.float32)
-    return (
-        functional.match.trace(weights, image, image, precision=precision)
-        .lower(lowering_platforms=(platform,))
-        .as_text()
-    )
+    return lowered_for(platform, weights, image, image, precision=precision).as_text()
+
+
+def lowered_for(platform, *inputs, **options):
+    with compiling_for(platform.replace("cuda", "gpu")):
+        return functional.match.trace(*inputs, **options).lower(lowering_platforms=(platform,))
 
 
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
@@ -157,12 +159,23 @@ def test_config_is_frozen_hashable_and_checked():
         ModelConfig(heads=7)
 
 
+def test_a_module_obeys_its_own_mode(tiny_weights):
+    image = np.zeros((1, 64, 64), np.float32)
+    for precision, exact in (("float32", True), ("tensorfloat32", False)):
+        model = functional.EfficientLoFTR(tiny_weights.config, functional.Mode(precision=precision))
+        with compiling_for("gpu"):
+            text = jax.jit(model.apply).trace(tiny_weights.variables, image, image).lower(lowering_platforms=("cuda",))
+        assert {"HIGHEST" in line for line in text.as_text().splitlines() if "stablehlo.convolution" in line} == {exact}
+
+
 def test_tensorfloat32_rounds_features_and_leaves_geometry_exact():
     def products(text):
         return [line for line in text.splitlines() if re.search(r"stablehlo\.(dot_general|convolution)", line)]
 
     lines = products(lowered("cuda", "tensorfloat32"))
-    assert all("HIGH>" in line or "HIGH]" in line for line in lines if "convolution" in line)
+    # Before 0.11, only the default precision reaches the tensor cores in every product.
+    wanted = "HIGH" if jax.__version_info__ >= (0, 11) else "DEFAULT"
+    assert {x for line in lines if "convolution" in line for x in re.findall(r"HIGHEST|HIGH|DEFAULT", line)} == {wanted}
     assert all("HIGHEST" in line for line in products(lowered("cuda", "float32")))
     with features_in("tensorfloat32"):
         pair = jax.tree.map(jax.numpy.asarray, scenery.small_pair(scenery.render_views(), 0, 1))
@@ -174,12 +187,7 @@ def test_tensorfloat32_rounds_features_and_leaves_geometry_exact():
 @pytest.mark.parametrize("platform", ["tpu", "cuda"])
 def test_accelerators_never_wait_for_the_host_or_meet_a_kernel_of_ours(bundled, platform):
     image = jax.ShapeDtypeStruct((2, 480, 640), np.float32)
-    text = (
-        functional.match.trace(bundled, image, image)
-        .lower(lowering_platforms=(platform,))
-        .compiler_ir("hlo")
-        .as_hlo_text()
-    )
+    text = lowered_for(platform, bundled, image, image).compiler_ir("hlo").as_hlo_text()
     assert "eloftr_" not in re.sub(r"eloftr_jax", "", text)
     # What remains of a choice by platform has one branch, which the compiler inlines.
     assert not re.search(r"branch_computations=\{[^}]*,|true_computation", text)

@@ -14,6 +14,7 @@ from eloftr_jax.matches import agreement, without_padding
 from eloftr_jax.model.config import NetworkConfig
 from eloftr_jax.model.refine import subpixel_neighbours
 from eloftr_jax.ops import scores, windows
+from eloftr_jax.ops.cpu import library
 from eloftr_jax.ops.precision import features_in
 from eloftr_jax.ops.resize import by_matrices, by_neighbours
 from eloftr_jax.ops.target import compiling_for
@@ -85,6 +86,40 @@ def test_the_fused_dual_softmax_is_the_plain_one(monkeypatch, counts, width, dty
         np.testing.assert_allclose(c[0], b, atol=1e-4)
 
 
+@pytest.mark.parametrize("tile", [scores.GPU_TILE, 2 * 128 * 301])
+def test_the_gpus_dual_softmax_is_the_plain_one_ties_included(monkeypatch, tile):
+    rng = np.random.default_rng(0)
+    f0, f1 = (small_numbers(rng, (2, n, 8), "float32") for n in (270, 301))
+    arrays = f0.at[:, 200:].set(f0[:, :70]), f1, *(rng.random((2, n)) < 0.8 for n in (270, 301))
+    monkeypatch.setattr(scores, "GPU_TILE", tile)
+    found = []
+    for platform in ("any", "gpu"):
+        with compiling_for(platform):
+            found.append(jax.jit(partial(scores.sweep.plain, scale=4.0, softmax=True, mutual=True))(*arrays, -1e3))
+    assert (found[0][3] >= 0).sum() > 50
+    for plain, ours in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, plain, atol=1e-4)
+
+
+@needs_mosaic
+def test_the_kernel_rounds_to_tensorfloat32(monkeypatch):
+    from eloftr_jax.ops.gpu.rows import reduce_rows
+
+    x = jnp.full((1, 64, 64), 1 + 0.75 * 2**-10)  # Truncated, it is 1.
+    with with_kernels(monkeypatch):
+        peak, _ = jax.jit(partial(reduce_rows, scale=1.0, best=True))(x, x, jnp.zeros((1, 64)))
+    np.testing.assert_allclose(peak, 64 * (1 + 2**-10) ** 2, rtol=1e-6)
+
+
+def test_a_change_of_switches_takes_the_other_route(monkeypatch, tiny_weights):
+    image, routes = jax.ShapeDtypeStruct((1, 64, 64), np.float32), []
+    for words in ("", "off", ""):
+        monkeypatch.setenv("ELOFTR_KERNELS", words)
+        with compiling_for("cpu"):
+            routes.append("eloftr_routed" in str(functional.encode.trace(tiny_weights, image).jaxpr))
+    assert routes == [library.build() is not None, False, routes[0]]
+
+
 @needs_mosaic
 @pytest.mark.parametrize(("start", "width", "dtype", "unit"), [(0, 64, "bfloat16", False), (-3, 24, "float32", True)])
 def test_the_fused_windows_are_the_plain_ones_and_keep_their_gradient(monkeypatch, start, width, dtype, unit):
@@ -110,11 +145,9 @@ def test_a_photo_goes_through_both_kernels(monkeypatch):
     weights = Matcher(align=False).weights
     images = [image[None, :64, :96] / np.float32(255) for image in grey_pair()]
     with with_kernels(monkeypatch):
-        jax.clear_caches()  # They do not know the environment.
         match = jax.jit(partial(functional.match, precision="bfloat16", head=functional.paper_head))
         assert "wgmma" in str(match.trace(weights, *images).jaxpr)
         found = without_padding(match(weights, *images), 0)
-    jax.clear_caches()
     assert np.sum(errors(found) < 1) > 0.8 * len(found) > 15
 
 

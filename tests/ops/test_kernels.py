@@ -164,7 +164,7 @@ def test_a_library_that_will_not_load_leaves_xla(monkeypatch):
 
     monkeypatch.delenv("ELOFTR_KERNELS", raising=False)
     monkeypatch.setattr(library.ctypes, "CDLL", refuse)
-    assert library.build.__wrapped__() is None
+    assert library._load.__wrapped__(None) is None
 
 
 @pytest.mark.slow

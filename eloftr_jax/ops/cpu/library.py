@@ -22,12 +22,14 @@ _KERNELS = (
 TARGETS = [f"eloftr_{name}" for name in _KERNELS]
 
 
-@cache
 def build() -> str | None:
     """The name of the build in use, or None without one. ELOFTR_KERNELS may name a build or its file, or be "off"."""
     wanted = min(switches() - GPU_SWITCHES, default=None)
-    if wanted == "off":
-        return None
+    return None if wanted == "off" else _load(wanted)
+
+
+@cache
+def _load(wanted: str | None) -> str | None:
     baseline = _open("baseline")
     usable = [name for name, lanes in _BUILDS.items() if baseline and lanes <= baseline.eloftr_widest_lanes()]
     for name in [wanted] if wanted else usable:

@@ -43,3 +43,8 @@ def padded(x: Array, *steps: int, value: float = 0) -> Array:
     """With its last axes grown to multiples of `steps`."""
     margins = [(0, -side % step) for side, step in zip(x.shape[-len(steps) :], steps, strict=True)]
     return jnp.pad(x, [(0, 0)] * (x.ndim - len(steps)) + margins, constant_values=value)
+
+
+def rounded(x: Array) -> Array:
+    """Float32 to the nearest TF32, as XLA's products take it. `wgmma` would truncate, and shrink every score."""
+    return jax.lax.reduce_precision(x, 8, 10) if x.dtype == jnp.float32 else x

@@ -1,6 +1,6 @@
 """Reduces each row of a matrix of scores while it is still in registers, as flash attention does."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,32 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import mosaic_gpu as plgpu
 from jaxtyping import Array, Float
 
-from eloftr_jax.ops.gpu.mosaic import padded
+from eloftr_jax.ops.gpu.mosaic import padded, rounded
 
-_ROWS, _STAGES = 64, 2
+# A block has this many groups of four warps, with 64 rows each. They share its tiles of columns, which one more group
+# fetches, and while one takes exponentials the other has the tensor cores.
+GROUPS, ROWS, _STAGES = 2, 64, 2
+CORES = 132
 _LOWEST = -1e30
+
+
+class Plan(NamedTuple):
+    blocks: int  # of rows, in each matrix
+    parts: int  # of the columns, each with blocks of its own
+    steps: int  # in a part
+    columns: int  # in a step
+
+
+def columns_a_step(itemsize: int) -> int:
+    """As many as fit in shared memory, beside the rows."""
+    return 128 if itemsize == 2 else 32
+
+
+def plan(batch: int, rows: int, columns: int, itemsize: int) -> Plan:
+    """Splits the columns so that the last wave of blocks is nearly full. A block's start costs about two steps."""
+    blocks, width = -(-rows // (GROUPS * ROWS)), columns_a_step(itemsize)
+    plans = [Plan(blocks, parts, -(-columns // (width * parts)), width) for parts in range(1, 9)]
+    return min(plans, key=lambda x: -(-batch * blocks * x.parts // CORES) * (x.steps + 2))
 
 
 def reduce_rows(
@@ -21,52 +43,64 @@ def reduce_rows(
 
     With `best`, the maximum's first column takes the sum's place.
     """
-    count, columns = a.shape[1], 256 // a.dtype.itemsize
-    a, b, bias = padded(a, _ROWS, 64), padded(b, columns, 64), padded(bias, columns, value=_LOWEST)
-    steps, width = b.shape[1] // columns, a.shape[2]
+    count, (blocks, parts, steps, columns) = a.shape[1], plan(len(a), a.shape[1], b.shape[1], a.dtype.itemsize)
+    a, b = padded(rounded(a), GROUPS * ROWS, 64), padded(rounded(b), parts * steps * columns, 64)
+    bias, width = padded(bias, b.shape[1], value=_LOWEST), a.shape[2]
 
     def body(a_all: Any, b_all: Any, bias_all: Any, peaks: Any, others: Any, *scratch: Any) -> None:
-        own, tiles, biases, own_ready, ready = scratch
-        pair, rows = jax.lax.axis_index("pair"), pl.ds(jax.lax.axis_index("block") * _ROWS, _ROWS)
+        own, tiles, biases, own_ready, ready, used = scratch
+        pair, part, block, group = map(jax.lax.axis_index, ("pair", "part", "block", "group"))
 
-        def fetch(step: Any, slot: Any) -> None:
-            part = pl.ds(step * columns, columns)
-            plgpu.copy_gmem_to_smem(b_all.at[pair, part], tiles.at[slot], ready.at[slot])
-            plgpu.copy_gmem_to_smem(bias_all.at[pair, part], biases.at[slot], ready.at[slot])
+        def fetch(step: Any, _: None) -> None:
+            slot, some = jax.lax.rem(step, _STAGES), pl.ds((part * steps + step) * columns, columns)
+            pl.when(step >= _STAGES)(lambda: plgpu.barrier_wait(used.at[slot]))
+            plgpu.copy_gmem_to_smem(b_all.at[pair, some], tiles.at[slot], ready.at[slot])
+            plgpu.copy_gmem_to_smem(bias_all.at[pair, some], biases.at[slot], ready.at[slot])
 
         def visit(step: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
             (peak, other), slot = found, jax.lax.rem(step, _STAGES)
             plgpu.barrier_wait(ready.at[slot])
-            x = product(own, tiles.at[slot]) * scale + along(biases[slot], 1, (_ROWS, columns))
+            x = product(own.at[group], tiles.at[slot]) * scale + along(biases[slot], 1, (ROWS, columns))
             plgpu.commit_smem()  # Every warp has read the slot before it is filled again.
-            pl.when(step + _STAGES < steps)(lambda: fetch(step + _STAGES, slot))
+            pl.when(step + _STAGES < steps)(lambda: plgpu.barrier_arrive(used.at[slot]))
             higher = jnp.maximum(peak, x.max(axis=1))
             if best:
-                return higher, jnp.where(higher > peak, first_at(x, higher) + (step * columns).astype(x.dtype), other)
+                start = ((part * steps + step) * columns).astype(x.dtype)
+                return higher, jnp.where(higher > peak, first_at(x, higher) + start, other)
             return higher, other * jnp.exp(peak - higher) + jnp.exp(x - along(higher, 0, x.shape)).sum(axis=1)
 
-        plgpu.copy_gmem_to_smem(a_all.at[pair, rows], own, own_ready)
-        for step in range(min(_STAGES, steps)):
-            fetch(step, step)
-        plgpu.barrier_wait(own_ready)
-        start = tuple(
-            plgpu.layout_cast(jnp.full(_ROWS, x, jnp.float32), plgpu.Layout.WGMMA.reduce(1)) for x in (_LOWEST, 0)
-        )
-        peaks[pair, rows], others[pair, rows] = jax.lax.fori_loop(0, steps, visit, start)
+        @pl.when(group < GROUPS)
+        def _() -> None:
+            rows, layout = pl.ds((block * GROUPS + group) * ROWS, ROWS), plgpu.Layout.WGMMA.reduce(1)
+            plgpu.copy_gmem_to_smem(a_all.at[pair, rows], own.at[group], own_ready.at[group])
+            plgpu.barrier_wait(own_ready.at[group])
+            start = tuple(plgpu.layout_cast(jnp.full(ROWS, x, jnp.float32), layout) for x in (_LOWEST, 0))
+            peaks[part, pair, rows], others[part, pair, rows] = jax.lax.fori_loop(0, steps, visit, start)
 
-    peak, other = plgpu.kernel(
+        pl.when(group == GROUPS)(lambda: jax.lax.fori_loop(0, steps, fetch, None))
+
+    name = "rows_best" if best else "rows_sum"
+    kernel = plgpu.kernel(
         body,
-        out_type=[jax.ShapeDtypeStruct(a.shape[:2], jnp.float32)] * 2,
+        out_type=[jax.ShapeDtypeStruct((parts, *a.shape[:2]), jnp.float32)] * 2,
         scratch_types=[
-            plgpu.SMEM((_ROWS, width), a.dtype),
+            plgpu.SMEM((GROUPS, ROWS, width), a.dtype),
             plgpu.SMEM((_STAGES, columns, width), a.dtype),
             plgpu.SMEM((_STAGES, columns), jnp.float32),
-            plgpu.Barrier(),
+            plgpu.Barrier(num_barriers=GROUPS),
             plgpu.Barrier(num_arrivals=2, num_barriers=_STAGES),
+            plgpu.Barrier(num_arrivals=GROUPS, num_barriers=_STAGES),
         ],
-        grid=(len(a), a.shape[1] // _ROWS),
-        grid_names=("pair", "block"),
-    )(a, b, bias)
+        grid=(len(a), parts, blocks),
+        grid_names=("pair", "part", "block"),
+        num_threads=GROUPS + 1,
+        thread_name="group",
+        compiler_params=plgpu.CompilerParams(approx_math=True),
+        kernel_name=name,
+    )
+    peaks, others = jax.named_call(kernel, name=name)(a, b, bias)
+    peak = peaks.max(axis=0)
+    other = jnp.where(peaks == peak, others, jnp.inf).min(0) if best else (others * jnp.exp(peaks - peak)).sum(0)
     return peak[:, :count], other[:, :count]
 
 
