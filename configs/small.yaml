@@ -14,8 +14,8 @@ data:
   synthetic: {rotation: 15, tilt: 25, zoom: 1.3, photometric: 0.5}
 loss: {min_true_windows: 20}
 optimizer: {kind: muon, reference_batch: 4, learning_rate: 8e-3, warmup_steps: 30, weight_decay: 0.02, halve_at: [], cooldown: 0.5}
-validation: {size: [192, 192], pairs: 24, every: 500}
+validation: {size: [192, 192], pairs: 24, every: 1000}
 batch_size: 4
-steps: 1500
-checkpoint_every: 500
-log_every: 100
+steps: 5000
+checkpoint_every: 1000
+log_every: 250

@@ -81,6 +81,7 @@ from .ops.geometry import camera_centre as camera_centre
 from .ops.geometry import pose as pose
 from .ops.geometry import resize_matrix as resize_matrix
 from .ops.geometry import transform as transform
+from .ops.geometry import translation as translation
 from .ops.geometry import turn as turn
 from .ops.linear import merge as merge
 from .ops.normalize import local_contrast as local_contrast

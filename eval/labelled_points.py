@@ -2,8 +2,8 @@
 
 python -m eval.labelled_points PHOTOS WORKDIR [--steps 200]
 
-The bundled network learns to match photos against a folded tone curve, with `configs/scene.yaml`: 300 pairs of 128 px,
-and 0.5 px of noise on each point. It is scored on 40 pairs of other photos.
+The bundled network, without its later stages, learns to match photos against a folded tone curve, with
+`configs/scene.yaml`: 300 pairs of 128 px, and 0.5 px of noise on each point. It is scored on 40 pairs of other photos.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def main() -> None:
             weights = eloftr_jax.train("configs/scene.yaml", args.workdir / name, data=sets[name], overrides=settings)[
                 0
             ]
-        matcher, misses = Matcher(weights, search=False, align=False), []
+        matcher, misses = Matcher(eloftr_jax.load_weights(weights, align=False, consensus=False), search=False), []
         for *images, H in held_out:
             found = matcher.match(*images)
             misses += list(np.linalg.norm(transform(H, found.keypoints0) - found.keypoints1, axis=1))

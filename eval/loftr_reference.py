@@ -29,7 +29,9 @@ def seeded_loftr(
         for name, x in model.named_parameters():
             if x.ndim == 1:
                 x.normal_(0, 0.1) if name.endswith("bias") else x.uniform_(0.7, 1.3)
-                x *= 0.3 if "norm2" in name else 1  # Weak layers keep a deep random network from forgetting its input.
+                x.mul_(
+                    0.3 if "norm2" in name else 1
+                )  # Weak layers keep a deep random network from forgetting its input.
         for module in model.modules():
             if isinstance(module, torch.nn.BatchNorm2d):
                 module.momentum = 1

@@ -1,6 +1,6 @@
 """Fits the weights of search's verdict, and says how it does on other pairs.
 
-python -m train.verdict DATA WORKDIR [--pairs 570]
+python -m train.verdict DATA WORKDIR [--pairs 380]
 
 All pairs fit the weights that it prints. For the table, each seventh of them is judged by weights fitted to the rest.
 Matches are kept in WORKDIR, so a second run is quick.
@@ -33,8 +33,8 @@ from eloftr_jax.projects.bundled.search.search import searched
 from train.verdict_pairs import Drawn, draw
 
 # Losing a true pair counts this many times as much as passing a false one.
-_COST = 5.0
-_RIDGE = 1.0
+_COST = 2.0
+_RIDGE = 0.3
 # It shares no factor with the number of kinds, so every fold has them all.
 _FOLDS = 7
 # A match is right within this many pixels.
@@ -84,7 +84,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("workdir", type=Path)
-    parser.add_argument("--pairs", type=int, default=570)
+    parser.add_argument("--pairs", type=int, default=380)
     args, matchers, rows = parser.parse_args(), [Matcher(**options) for options in _HEADS], []
     for number in trange(args.pairs, disable=None):
         if not (path := args.workdir / f"{number:05}.npz").exists():

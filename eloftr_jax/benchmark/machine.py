@@ -48,7 +48,7 @@ def agreement_with_cpu(
     weights: Weights, size: tuple[int, int], variant: Variant, precision: Precision
 ) -> dict[str, float] | None:
     """The share of matches that the CPU's plain float32 route gives too, by tolerance. None if JAX may not use it."""
-    images = [image[None] for image in shifted_pair(*size, channels=weights.config.channels)]
+    images: Any = [image[None] for image in shifted_pair(*size, channels=weights.config.channels)]
     try:
         cpu = jax.devices("cpu")[0]
     except RuntimeError:

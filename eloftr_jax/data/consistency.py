@@ -82,7 +82,7 @@ def examine(
     # A cause counts if it leaves the data exact, or if it leaves real data's errors and takes away far larger ones.
     exact, rough = (mended <= _EXACT) & (3 * mended < given), (mended <= _ROUGH * sides) & (6 * mended < given)
     many, start = len(seen) >= 3, "the geometry contradicts the photos"
-    if slip.causes() and np.mean(exact | rough) >= 0.7:
+    if slip.causes() and np.mean(exact | (rough & (len(seen) > 1 or given[0] > 2 * _ROUGH * sides[0]))) >= 0.7:
         flags = convention.flags_for(slip) if convention else ""
         sizes = [
             (size_behind(x.K(i), x.sizes[i]), x.sizes[i], x.views[i].image)
@@ -101,7 +101,7 @@ def examine(
         )
         text = f"{start}. It seems that {' and '.join(slip.causes())}{detail}{f'; pass {flags}' if flags else ''}"
         return Finding(text, many or bool((exact & (10 * mended < given)).all()))
-    if np.median(given / sides) <= 2 * _ROUGH:
+    if np.mean(given > 2 * _ROUGH * sides) < 0.7:
         return None
     text = f"{start}, by {np.median(given):.0f} px. Check the camera, axes and units, and each photo's pose"
     return Finding(text, many and not fitted and bool(np.mean(given > _HOPELESS * sides) >= 0.7))

@@ -98,7 +98,7 @@ class Seen(NamedTuple):
                 known = np.isfinite(self.depths[int(slip.depth == "flipped")])
         nearest = np.minimum.reduceat(np.nan_to_num(misses, nan=np.inf), np.flatnonzero(which == 0), axis=1)[:, known]
         found = np.quantile(nearest, self.share, axis=1, method="higher") if known.any() else np.full(len(misses), 1e9)
-        return np.minimum(found * self.side / max(self.sizes[1]), self.side)
+        return np.minimum(found / max(self.sizes[1]), 1) * self.side
 
 
 def size_behind(K: Matrix3, size: Size) -> Size | None:

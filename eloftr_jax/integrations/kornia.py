@@ -91,6 +91,6 @@ def _to_jax(x: torch.Tensor) -> jax.Array:
     return jax.dlpack.from_dlpack((x if x.is_cuda and jax.default_backend() == "gpu" else x.cpu()).contiguous())
 
 
-def _to_torch(x: jax.Array) -> torch.Tensor:
+def _to_torch(x: Any) -> torch.Tensor:
     shared = x.device.platform == "cpu" or (x.device.platform == "gpu" and torch.cuda.is_available())
     return torch.from_dlpack(x if shared else jax.device_put(x, jax.devices("cpu")[0]))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from eloftr_jax.ops import target
 from eloftr_jax.ops.chunks import map_chunks
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.reverse import tangent
@@ -46,6 +47,8 @@ def attention(q: Heads, k: Heads, v: Heads, mask: Bool[Array, "b 1 1 m"] | None)
         logits = compare("bqhd,bkhd->bhqk", q, k) * q.shape[-1] ** -0.5
         if mask is not None:
             logits += jnp.where(mask, 0.0, -1e9)
+        if target.platform() == "gpu":  # It makes one kernel of a softmax.
+            return mix("bkhd,bhqk->bqhd", v, jax.nn.softmax(logits))
         weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(axis=-1, keepdims=True)))
         mixed = mix("bkhd,bhqk->bhqd", counted, weights)
         return (mixed[..., :-1] / mixed[..., -1:]).swapaxes(1, 2)

@@ -20,6 +20,8 @@ from eloftr_jax.ops.precision import compare, widen
 TILE = 24_000_000
 # The same for matching on a GPU, where a second tile means a second product. A pair at 1152x1152 is one, of 1.7 GB.
 GPU_TILE = 432_000_000
+# Training has no room for those.
+in_small_tiles = jax.make_user_context(default_value=False)
 # The score of a padded cell. Finite, so that no gradient becomes NaN.
 _EXCLUDED = -1e9
 
@@ -127,6 +129,7 @@ def _in_registers(f0: Array, f1: Array, real0: Array, real1: Array, scale: float
 def _in_few_passes(f0: Array, f1: Array, real0: Array, real1: Array, scale: float, softmax: bool) -> tuple[Array, ...]:
     """`_in_tiles` for a GPU, which stores the scores and pays for every reading. Each reduction reads them once."""
     number = jnp.broadcast_to(jnp.arange(f0.shape[1], dtype=jnp.int32), real0.shape)
+    most = TILE if in_small_tiles.value else GPU_TILE
 
     def tile(f0: Array, real0: Array) -> Array:
         return jnp.where(real0[:, :, None] & real1[:, None], scale * compare("bic,bjc->bij", f0, f1), _EXCLUDED)
@@ -137,14 +140,14 @@ def _in_few_passes(f0: Array, f1: Array, real0: Array, real1: Array, scale: floa
         peak, row = online.best(2 * s - row_norm[:, :, None], 1)
         return row_norm, (online.log_sum_exp(s, 1), peak, row + number[:, :1])
 
-    row_norm, (parts, peaks, rows) = _over_tiles(find_norms, f1, f0, real0, number, most=GPU_TILE)
+    row_norm, (parts, peaks, rows) = _over_tiles(find_norms, f1, f0, real0, number, most=most)
     column_norm = jnp.where(real1, log_sum_exp(parts, 0), 0)
 
     def find_best(f0: Array, real0: Array) -> Any:
         # With one tile there is no loop, and the compiler keeps the scores from above.
         return online.best(2 * tile(f0, real0) - column_norm[:, None], 2), ()
 
-    (value, column), _ = _over_tiles(find_best, f1, f0, real0, most=GPU_TILE)
+    (value, column), _ = _over_tiles(find_best, f1, f0, real0, most=most)
     best_row = jnp.where(peaks == peaks.max(axis=0), rows, f0.shape[1]).min(axis=0)
     return row_norm, column_norm, value - row_norm, column, best_row
 

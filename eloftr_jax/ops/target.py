@@ -43,7 +43,7 @@ def under_switches() -> AbstractContextManager[Any]:
 
 def jit(function: F, **options: Any) -> F:
     """`jax.jit`, which traces again once ELOFTR_KERNELS has changed."""
-    jitted = jax.jit(function, **options)
+    jitted: Any = jax.jit(function, **options)
 
     def keyed(method: Callable[..., Any]) -> Any:
         @wraps(function)

@@ -19,16 +19,15 @@ _FOCAL = 0.3, 3.0
 
 def lacks_parallax(photos: Collection, verified: Mapping[ImagePair, Matches]) -> bool:
     """True if there are matches, and a turn of the camera explains those of every pair."""
-    matched = False
+    ratios = []
     for pair in verified:
-        if len(found := verified[pair]):
-            sizes = [np.array(photos.photos[name].size) for name in pair]
-            # A flight over flat ground is nearly a turn under a long lens, but a plane's map fits it better.
-            some = spread(found, 300)
-            if _left_by_turn(some, sizes) > min(photos.pixel(pair), 2 * _left_by_plane(some) + 0.05):
+        if len(found := spread(verified[pair], 300)):
+            left = _left_by_turn(found, [np.array(photos.photos[name].size) for name in pair])
+            if left > photos.pixel(pair):
                 return False
-            matched = True
-    return matched
+            ratios.append(left / (_left_by_plane(found) + 0.025))
+    # A flight over flat ground is nearly a turn under a long lens, but a plane's map fits most of its pairs far better.
+    return bool(ratios and np.median(ratios) < 1.8)
 
 
 def stood_still(model: pycolmap.Reconstruction) -> bool:

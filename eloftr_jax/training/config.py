@@ -129,7 +129,9 @@ class TrainConfig:
     epochs: float = 30
     steps: int | None = None
     seed: int = 0
+    # Of the features. Weights, scores and geometry stay float32.
     precision: Precision = "auto"
+    # Recompute every block in the backward pass, to save memory.
     remat: bool = False
 
     checkpoint_every: int = 1000

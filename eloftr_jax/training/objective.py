@@ -21,6 +21,7 @@ from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.model.weights import Weights
 from eloftr_jax.ops.chunks import take
 from eloftr_jax.ops.precision import features_in
+from eloftr_jax.ops.scores import in_small_tiles
 from eloftr_jax.ops.sharding import Axes, summed_over_batch
 from eloftr_jax.ops.windows import log_dual_softmax
 from eloftr_jax.training import extra_losses as extra
@@ -59,7 +60,7 @@ def loss(
         key = jax.random.fold_in(key, jax.lax.axis_index(own.axis_name)) if own.axis_name else key
         terms = partial(_terms, weights=weights, batch=batch, config=config, padded=padded, own=losses)
         run = nn.apply(terms, EfficientLoFTR(weights.config, own), mutable=["batch_stats", "intermediates"])
-        with features_in(mode.precision):  # Flax draws any other stream from "params".
+        with features_in(mode.precision), in_small_tiles(True):  # Flax draws any other stream from "params".
             metrics, changed = run(weights.variables, rngs={"params": key, "dropout": jax.random.fold_in(key, 1)})
         statistics = {name: x for name, x in changed.items() if name != "intermediates"}
         metrics = jax.lax.pmean(metrics, axes) if axes else metrics

@@ -1,16 +1,28 @@
 """Geometry that contradicts its photos is refused, with its cause."""
 
+import functools
+import warnings
+
 import cv2
 import numpy as np
+import pycolmap
 import pytest
 from scipy.spatial.transform import Rotation
 
+from eloftr_jax import InputError, InputWarning, Pair, evaluate
+from eloftr_jax.data import consistency, shards
+from eloftr_jax.data.consistency import examine, neighbours
+from eloftr_jax.data.conventions import Convention
 from eloftr_jax.data.depth import unpack_depth
+from eloftr_jax.data.evidence import Posed
+from eloftr_jax.data.rgbd import check_frames, read_frames
 from eloftr_jax.data.store import Store
+from eloftr_jax.data.synthetic.render import Face, render
 from eloftr_jax.io.colmap import read_model
-from eloftr_jax.ops.geometry import pose, resize_matrix
+from eloftr_jax.ops.geometry import pose, resize_matrix, translation, turn
+from eloftr_jax.sfm.cameras import is_bent
 from tests import scenery
-from tests.helpers import SIZE
+from tests.helpers import DATA, SIZE, needs_data, photo
 
 GL = np.diag([1.0, -1, -1, 1])
 
@@ -93,3 +105,86 @@ def test_models_as_other_tools_write_them(tmp_path, cli):
     )
     (folder / "cameras.txt").write_text("1 EQUIRECTANGULAR 512 256 512 256\n")
     assert "360-degree" in cli("prepare", "colmap", folder, "--images", folder, "-o", tmp_path / "set", code=1)
+
+
+def along_rays(depth):
+    y, x = np.indices(depth.shape)
+    return depth * np.linalg.norm(np.dstack([x, y, np.ones_like(x)]) @ np.linalg.inv(scenery.K).T, axis=2)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [(along_rays, "pass --depth-along ray"), (np.flipud, "upside down"), (lambda x: 9 / x, "disparity")],
+)
+def test_depth_of_another_kind_is_named(tmp_path, cli, spoil, cause):
+    views = scenery.render_views(
+        lambda i: pose(turn(1, 7 * i - 14) @ turn(0, 25), np.array([0.05 * i, 0, 4 + 0.1 * i]))
+    )
+    root = scenery.write_rgbd([view._replace(depth=spoil(view.depth)) for view in views], tmp_path / "frames")
+    assert cause in cli("prepare", "rgbd", root, "-o", tmp_path / "set", code=1)
+    cli("prepare", "rgbd", root, "-o", tmp_path / "set", "--no-check")
+
+
+def test_a_resumed_set_keeps_no_shard_that_other_flags_made(tmp_path, cli, views, monkeypatch):
+    monkeypatch.setattr(shards, "RECORDS_PER_SHARD", 2)
+    root = scenery.write_rgbd([view._replace(depth=along_rays(view.depth)) for view in views], tmp_path / "frames")
+    (root / "frame-4.depth.png").write_text("damaged")
+    cli("prepare", "rgbd", root, "-o", tmp_path / "set", "--no-check", code=1)
+    cli("prepare", "rgbd", root, "-o", tmp_path / "set", "--depth-along", "ray", "--skip-bad")
+    np.testing.assert_allclose(unpack_depth(Store(tmp_path / "set")[0]["depth"]), views[0].depth, atol=0.01)
+
+
+def test_own_pairs_are_checked_unless_told_not_to(views):
+    cameras = scenery.K, scenery.K
+    pairs = [
+        Pair.from_depth(a.image, b.image, a.depth, b.depth, *cameras, a.pose @ np.linalg.inv(b.pose))
+        for a, b in ((views[i], views[j]) for i, j in scenery.PAIRS)
+    ]
+    with pytest.raises(InputError, match="other direction"):
+        evaluate("sift", data=pairs)
+    assert evaluate("sift", data=pairs, check=False)["auc@5"] == 0
+
+
+def awkward_set(seed):
+    """Exact views of a wall or two: repeated or not, through any lens, off the centre, and hardly moved or far."""
+    rng, texture = np.random.default_rng(seed), photo((500, 400))[..., 1]
+    texture = np.tile(texture[:70, :90], (6, 6)) if seed % 3 == 0 else texture
+    K, step = scenery.K * [[zoom := rng.choice([0.7, 1, 3])], [zoom], [1]], rng.choice([0, 0.02, 0.2])
+    K[:2, 2] = np.divide(SIZE, 2) + rng.choice([0, 8, 60]) * rng.normal(size=2)
+    placement, tilts = translation(250, 200) @ np.diag([100, 100, 1]), rng.choice([0, 30]) * np.array([1, -1])
+    faces = [Face(np.column_stack([turn(1, x)[:, :2], [0, 0, 0]]), False, texture, placement) for x in tilts]
+    direction, spin, views = rng.normal(size=3) * (1, 1, seed % 2), rng.choice([0, 3]) / zoom, []
+    for i in range(4):
+        T = pose(turn(1, spin * i) @ turn(2, spin * i), np.array([0, 0, 3 * zoom]) + i * step * direction)
+        image, depth = render(faces, K, T, SIZE, np.ones(2))
+        views.append(Posed(image.astype(np.uint8), K, T, (lambda x=depth: x) if seed % 4 else None))
+    return views
+
+
+@pytest.mark.parametrize("seeds", [range(8), pytest.param(range(8, 180), marks=pytest.mark.slow)])
+def test_awkward_good_sets_are_never_refused(seeds):
+    found = {seed: examine(neighbours(awkward_set(seed)), Convention()) for seed in seeds}
+    assert {seed: x.text for seed, x in found.items() if x and x.sure} == {}
+    assert sum(map(bool, found.values())) <= 0.15 * len(seeds)
+
+
+@pytest.mark.slow
+@needs_data
+def test_any_subset_of_real_frames_passes(monkeypatch):
+    monkeypatch.setattr(consistency, "features_of", functools.cache(consistency.features_of))
+    frames, rng = list(read_frames(DATA / "rgbd").values()), np.random.default_rng(0)
+    subsets = [frames[start::step] for step in (1, 2, 3) for start in range(step)]
+    subsets += [[frames[i] for i in np.sort(rng.choice(20, rng.integers(2, 7), False))] for _ in range(24)]
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as doubts:
+        for subset in subsets:
+            check_frames(subset, DATA)
+    assert len(doubts) <= 2
+
+
+@pytest.mark.parametrize("model", sorted(set(pycolmap.CameraModelId.__members__) - {"INVALID"}))
+def test_a_lens_is_bent_by_its_rays_not_by_its_name(model):
+    camera = pycolmap.Camera.create_from_model_name(1, model, 300, 640, 480)
+    assert is_bent(camera) == any(word in model for word in ("FISHEYE", "EQUIRECT", "SPHER"))
+    if bend := {"EUCM": [0.6, 1.1], "FOV": [1.0]}.get(model):
+        camera.params = [*camera.params[:4], *bend]
+        assert is_bent(camera)

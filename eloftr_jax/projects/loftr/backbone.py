@@ -47,7 +47,7 @@ class _OddConv(nn.Module):
             None,
             None,
             layout,
-            precision=for_features(x.dtype),  # type: ignore[arg-type]
+            precision=for_features(x.dtype),
         )
         if self.use_bias:
             y += self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32).astype(y.dtype)

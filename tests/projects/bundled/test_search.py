@@ -269,3 +269,51 @@ def test_chosen_points_go_where_the_matches_do(matcher):
     assert found[:3].transfer(points)[1].sum() == len(found.transfer([])[0]) == 0
     with pytest.raises(InputError, match=r"shape \(N, 2\)"):
         found.transfer(np.zeros((4, 3)))
+
+
+def awkward(kind, rng):
+    """Two images, the mask of the first, and the shift between them."""
+    names = "astronaut", "camera", "coffee", "chelsea"
+    scene = cv2.resize(np.atleast_3d(getattr(skimage.data, rng.choice(names))())[..., 0], (400, 336))
+    if kind == "symmetric":
+        scene[:, 200:] = scene[:, :200][:, ::-1]
+    if kind == "repeated":
+        scene[:, 120:] = np.tile(scene[:, 50:120], 4)
+    (x, y), (left, top), (width, height) = rng.integers(-36, 37, 2), rng.integers(60, 130, 2), rng.integers(36, 80, 2)
+    views = [scene[40 - dy :, 40 - dx :][: SIZE[1], : SIZE[0]] for dx, dy in ((0, 0), (x, y))]
+    image0, image1 = (np.uint8(np.clip(view + rng.normal(0, 3, view.shape), 0, 255)) for view in views)
+    (mask := np.zeros(SIZE[::-1], bool))[top : top + height, left : left + width] = True
+    if kind == "template":
+        return image0[top : top + 96, left : left + 96], image1, None, (x + left, y + top)
+    if kind != "masked":  # So little in common that one pass is not enough.
+        image1[: SIZE[1] * 2 // 3] = skimage.data.moon()[: SIZE[1] * 2 // 3, : SIZE[0]]
+    return image0, image1, mask if kind == "masked" else None, (x, y)
+
+
+@pytest.mark.parametrize("kind", ["masked", "template", "symmetric", "repeated"])
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 6), marks=pytest.mark.slow)])
+def test_the_default_is_no_worse_than_one_pass(matcher, kind, seeds):
+    one_pass, total = Matcher(search=False), 0
+    for seed in seeds:
+        *inputs, shift = awkward(kind, np.random.default_rng(seed))
+        once, found = (misses(x.match(*inputs), translation(*shift)) < 3 for x in (one_pass, matcher))
+        if once.sum() >= max(8, len(once) / 2):
+            assert found.sum() >= 0.8 * once.sum(), seed
+            assert np.mean(~found) <= np.mean(~once) + 0.03, seed
+        total += once.sum()
+    assert total >= 8
+
+
+@pytest.mark.slow
+def test_the_verdict_holds_for_another_head():
+    matcher = Matcher(variant="opt", align=False)
+    assert [len(matcher.match(page(seed), page(seed + 9))) for seed in range(2)] == [0, 0]
+    assert np.sum(misses(matcher.match(IMAGE0, IMAGE1), translation(*SHIFT)) < 1) > 300
+
+
+@pytest.mark.slow
+@needs_data
+def test_a_symmetric_building_is_not_mirrored(matcher):
+    found = matcher.match(*(DATA / f"cases/search/symmetric_{x}.png" for x in "ab"))
+    assert len(found) > 2000
+    assert np.linalg.det(verify(found, "homography", 3)[0]) > 0

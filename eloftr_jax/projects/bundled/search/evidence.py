@@ -4,14 +4,18 @@ It reads no confidence, so it is the same for every head. All points are in the 
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import cv2
 import numpy as np
-from jaxtyping import Bool, Float
+import scipy  # It imports `spatial`, which is slow, only on use.
+from jaxtyping import Float
 
-from eloftr_jax.toolkit import CELL, Fitted, Grey, Matches, Matrix3, Points, jacobian, resize, size_of, view
+from eloftr_jax.toolkit import CELL, Fitted, Grey, Matches, Matrix3, resize, size_of, translation, view
 
-_NEIGHBOURS = 12
+# Fewer matches than this tell nothing.
+FEWEST = 6
+_NEIGHBOURS, _SAMPLES = 12, 150
 
 
 class Views:
@@ -38,10 +42,9 @@ class Views:
         )
         return np.abs(_correlation(a[..., 0], b[..., 0], a[..., 1] * b[..., 1]))
 
-    def likeness_under(self, H_0to1: Matrix3, point0: np.ndarray) -> float:
-        """The correlation over all that a plane makes them share, in the view that shows `point0` smaller."""
-        grows = abs(np.linalg.det(jacobian(H_0to1, point0))) >= 1
-        (i, j), H = ((0, 1), H_0to1) if grows else ((1, 0), np.linalg.inv(H_0to1))
+    def likeness_under(self, H_0to1: Matrix3, growth: float) -> float:
+        """The correlation over all that a plane makes them share, in the view that shows it smaller."""
+        (i, j), H = ((0, 1), H_0to1) if abs(growth) >= 1 else ((1, 0), np.linalg.inv(H_0to1))
         size, flags = size_of(self.greys[i]), cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
         shared = self.usable[i] * cv2.warpPerspective(self.usable[j], H, size, flags=flags)
         a, b = (_detail(x, shared, 65).ravel() for x in (self.greys[i], view(self.greys[j], H, size)))
@@ -57,16 +60,40 @@ class Views:
         return found[seen]
 
 
-def one_a_block(points: Points) -> np.ndarray:
-    """The index of one point in each block of two cells."""
-    return np.unique(points // (2 * CELL) @ [1, 2**12], return_index=True)[1]
+class Places(NamedTuple):
+    """How many blocks of two cells match, in the image that has fewer; and a sample of them."""
+
+    blocks: int
+    some: Matches
+    smooth: Float[np.ndarray, " m"]
+    likeness: Float[np.ndarray, " m"]
+    # The median likeness a little beside them. Lines of print and stripes have that too.
+    beside: float
 
 
-def local_maps(found: Matches, centres: Matches) -> tuple[Float[np.ndarray, "m 2 2"], Bool[np.ndarray, "m k"]]:
-    """The linear map around each centre, fitted to its neighbours, and which of those it explains."""
-    from scipy.spatial import KDTree
+def places(found: Matches, views: Views) -> Places | None:
+    if len(found) < FEWEST or len(found := views.on_detail(found)) < FEWEST:
+        return None
+    blocks = [
+        np.unique(x // (2 * CELL) @ [1, 2**12], return_index=True)[1] for x in (found.keypoints0, found.keypoints1)
+    ]
+    # Neighbours are those of the view that shows things larger. In the other they would span a whole building.
+    swap, count = len(blocks[0]) < len(blocks[1]), min(map(len, blocks))
+    found = found[blocks[swap]] if count > _NEIGHBOURS else found
+    found = found.swapped() if swap else found
+    some = found[np.random.default_rng(0).permutation(len(found))[:_SAMPLES]]
+    maps, smooth = local_maps(found, some)
+    at, *beside = (
+        views.likeness(some.moved(translation(*x), np.eye(3)), maps, swap) for x in ((0, 0), (12, 0), (0, 12))
+    )
+    return Places(count, some, smooth, at, float(np.median(beside, axis=1).max()))
 
-    near = KDTree(found.keypoints0).query(centres.keypoints0, range(2, min(_NEIGHBOURS + 2, len(found) + 1)))[1]
+
+def local_maps(found: Matches, centres: Matches) -> tuple[Float[np.ndarray, "m 2 2"], Float[np.ndarray, " m"]]:
+    """The linear map around each centre, fitted to its neighbours, and the share of those that it explains."""
+    near = scipy.spatial.KDTree(found.keypoints0).query(
+        centres.keypoints0, range(2, min(_NEIGHBOURS + 2, len(found) + 1))
+    )[1]
     steps0, steps1 = found.keypoints0[near] - centres.keypoints0[:, None], found.keypoints1[near]
     steps1, weight = steps1 - centres.keypoints1[:, None], np.ones(near.shape)
     for _ in range(4):
@@ -75,7 +102,7 @@ def local_maps(found: Matches, centres: Matches) -> tuple[Float[np.ndarray, "m 2
         maps = np.linalg.solve(weighted @ steps0 + np.eye(2), weighted @ steps1 + np.eye(2))
         miss = np.linalg.norm(steps0 @ maps - steps1, axis=-1)
         weight = 1 / (1 + miss**2)
-    return maps, miss < 1 + 0.1 * np.linalg.norm(steps1, axis=-1)
+    return maps, np.mean(miss < 1 + 0.1 * np.linalg.norm(steps1, axis=-1), axis=1)
 
 
 def _detail(image: Grey, use: Grey, side: int) -> Grey:

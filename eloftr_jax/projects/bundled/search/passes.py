@@ -6,17 +6,15 @@ A pass that agrees with it is joined to it, and one that contradicts it is dropp
 from functools import cached_property
 
 import numpy as np
+import scipy  # It imports `spatial`, which is slow, only on use.
 
-from eloftr_jax.projects.bundled.search.evidence import Views, local_maps, one_a_block
+from eloftr_jax.projects.bundled.search.evidence import FEWEST, Places, Views, local_maps, places
 from eloftr_jax.toolkit import CELL, Matches, fit_plane_or_mirror, jacobian, joined, transform
 
-# Fewer matches than this tell nothing.
-FEWEST = 6
 # What "clearly" means, as a ratio.
 _CLEARLY = 1.5
 # A plane under which the images correlate this well makes one a copy of the other.
 _COPY = 0.85
-_SAMPLES = 150
 
 
 class Pass:
@@ -34,77 +32,58 @@ class Pass:
 
     @cached_property
     def likeness(self) -> float:
-        if self.H_0to1 is None:
-            return 0
-        return self.views.likeness_under(self.H_0to1, self.found.keypoints0[self.on_plane].mean(axis=0))
+        return 0 if self.H_0to1 is None else self.views.likeness_under(self.H_0to1, np.linalg.det(self.linear))
 
     @cached_property
-    def places(self) -> tuple[int, Matches, np.ndarray, np.ndarray]:
-        """How many blocks match, in the image that has fewer. For a sample of them: their matches, how alike the images
-        are there, and which of their neighbours move with them."""
-        found = self.views.on_detail(self.found) if len(self.found) else self.found
-        blocks = [one_a_block(points) for points in (found.keypoints0, found.keypoints1)]
-        if len(found) < FEWEST:
-            return 0, found, np.zeros(1), np.zeros((1, 1), bool)
-        # Neighbours are those of the view that shows things larger. In the other they would span a whole building.
-        swap, count = len(blocks[0]) < len(blocks[1]), min(map(len, blocks))
-        found = found[blocks[swap]] if count > 2 * FEWEST else found
-        found = found.swapped() if swap else found
-        some = found[np.random.default_rng(0).permutation(len(found))[:_SAMPLES]]
-        maps, smooth = local_maps(found, some)
-        return count, some, self.views.likeness(some, maps, swap), smooth
+    def places(self) -> Places | None:
+        return places(self.found, self.views)
 
     @property
     def evidence(self) -> float:
-        """The area over which these matches make the images look alike."""
-        count, _, likeness, smooth = self.places
-        return count * float(np.mean(likeness * smooth.mean(axis=1)))
-
-    def beats(self, other: "Pass") -> bool:
-        """Repeated or symmetric things match widely in several ways, so a copy's exactness comes before any area."""
-        for one, rival in ((self, other), (other, self)):
-            if one.likeness > _COPY and 1 - rival.likeness > 1.2 * (1 - one.likeness) + 0.005 and not one.admits(rival):
-                return one is self
-        # Two views of a symmetric thing can look more alike with one mirrored, so only a copy may be a mirror's.
-        mirrored = self.H_0to1 is not None and np.linalg.det(self.linear) < 0
-        return self.evidence > _CLEARLY * other.evidence and (not mirrored or other.likeness < _COPY < self.likeness)
+        """The area over which these matches move together and make the images look alike."""
+        return self.places.blocks * float(np.mean(self.places.likeness * self.places.smooth)) if self.places else 0
 
     def after(self, new: "Pass") -> "Pass":
         """The answer once `new` is known as well."""
-        if new.beats(self):
-            return new
-        if self.beats(new) or not self.admits(new):
+        # Two views of a symmetric thing can look more alike with one mirrored, so a mirror must show a copy.
+        mirrored = new.H_0to1 is not None and np.linalg.det(new.linear) < 0
+        if self._is_more_exact(new, 1.2) or (mirrored and new.likeness < _COPY):
             return self
-        # A later pass has seen the views more alike, so its points are the more exact.
-        return Pass(extended(new.found, self.found, 1.5 * CELL), self.views)
+        if new.evidence > _CLEARLY ** (1 + mirrored) * self.evidence:
+            return new
+        if not self.admits(new):
+            return new if new._is_more_exact(self, 3 if mirrored else 1.2) else self
+        # A later pass has seen the views more alike, so its points come first.
+        better = self.evidence > _CLEARLY * new.evidence
+        return self if better else Pass(extended(new.found, self.found, 1.5 * CELL), self.views)
+
+    def _is_more_exact(self, other: "Pass", times: float) -> bool:
+        """Repeated things match widely in several ways, so for a copy it counts how much is left unexplained."""
+        return self.likeness > _COPY and 1 - other.likeness > times * (1 - self.likeness) + 0.005
 
     def admits(self, new: "Pass") -> bool:
         return self._agrees(new) or new._agrees(self)
 
     def _agrees(self, other: "Pass") -> bool:
         """Whether `other` has this plane, or a fair part of its matches, as when two passes favour two walls."""
-        from scipy.spatial import KDTree
-
         if self.H_0to1 is None or other.H_0to1 is None:
             return False
-        own, theirs = self.found[self.on_plane], np.hstack([other.found.keypoints0, other.found.keypoints1])
+        own = self.found[self.on_plane]
         with np.errstate(all="ignore"):
             close = np.linalg.norm(transform(other.H_0to1, own.keypoints0) - own.keypoints1, axis=1) < CELL / 2
-        distance, nearest = KDTree(other.found.keypoints0).query(own.keypoints0)
-        steps = theirs[nearest, :2] - own.keypoints0, theirs[nearest, 2:] - own.keypoints1
+        distance, nearest = scipy.spatial.KDTree(other.found.keypoints0).query(own.keypoints0)
+        steps = other.found.keypoints0[nearest] - own.keypoints0, other.found.keypoints1[nearest] - own.keypoints1
         shared = (distance < 2 * CELL) & (np.linalg.norm(steps[0] @ self.linear.T - steps[1], axis=1) < CELL / 2)
         return bool(close.mean() > 0.5 or shared.mean() > 0.25)
 
 
 def extended(kept: Matches, more: Matches, gap: float) -> Matches:
     """Adds the matches that move with their neighbours, and are over `gap` from all of `kept` in both images."""
-    from scipy.spatial import KDTree
-
     if len(more) < FEWEST:
         return kept
     # A point on the edge between two cells can be found from both images, once for each cell.
-    twins = KDTree(np.hstack([more.keypoints0, more.keypoints1])).query_pairs(1.0, output_type="ndarray")
+    twins = scipy.spatial.KDTree(np.hstack([more.keypoints0, more.keypoints1])).query_pairs(1.0, output_type="ndarray")
     more = more[~np.isin(np.arange(len(more)), twins[:, 1])]
     ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
-    apart = more[np.min([KDTree(old).query(new)[0] for old, new in ends], axis=0) > gap]
-    return joined([kept, apart[local_maps(more, apart)[1].mean(axis=1) >= 0.5]]) if len(apart) else kept
+    apart = more[np.min([scipy.spatial.KDTree(old).query(new)[0] for old, new in ends], axis=0) > gap]
+    return joined([kept, apart[local_maps(more, apart)[1] >= 0.5]]) if len(apart) else kept

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,10 +27,8 @@ from eloftr_jax.toolkit import (
 _LEAST_ZOOM, _MOST_ZOOM = 1.3, 3.0
 
 
-class Rectified(NamedTuple):
-    job: Job[None]
-    # Takes that job's matches to the fitted pixels.
-    undo: Callable[[Matches], Matches]
+# A job, and what takes its matches to the fitted pixels.
+Rectified = tuple[Job[None], Callable[[Matches], Matches]]
 
 
 class Rectifier:
@@ -52,7 +49,7 @@ class Rectifier:
             found = found[shows(H, found.keypoints1, size_of(other))].moved(crop, H)
             return found.swapped() if which else found
 
-        return Rectified(Job((frame, view(source, to_source @ H, size, focus)), None, head=head), undo)
+        return Job((frame, view(source, to_source @ H, size, focus)), None, head=head), undo
 
     def _frame(self, H_0to1: Matrix3) -> tuple[int, Matrix3, np.ndarray]:
         """Which view shows the plane smaller, the map from it to the other, and a point of it that both show."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from eloftr_jax.projects.bundled.dense.head import dense_head
 from eloftr_jax.projects.bundled.search import probes, verdict
-from eloftr_jax.projects.bundled.search.evidence import Views
+from eloftr_jax.projects.bundled.search.evidence import FEWEST, Views, local_maps
 from eloftr_jax.projects.bundled.search.passes import Pass, extended
 from eloftr_jax.projects.bundled.search.rectifying import Rectifier
 from eloftr_jax.toolkit import (
@@ -73,10 +73,8 @@ def searched(
 
 class _Search:
     def __init__(self, engine: Engine, pair: tuple[Fitted, Fitted]) -> None:
-        config = engine.weights.config
-        self._polishes = (
-            config.align and engine.head is None and bool(config.polish) and config.has_consensus(engine.variant)
-        )
+        config, own_head = engine.weights.config, engine.head is None
+        self._polishes = own_head and config.align and bool(config.polish) and config.has_consensus(engine.variant)
         self._fitted, self._views = pair, Views(*pair)
 
     def run(self, found: Matches, judge: Callable[[Pass], bool]) -> Steps[Matches]:
@@ -94,12 +92,12 @@ class _Search:
             found = (yield [Job((b.pixels, a.pixels) if back else (a.pixels, b.pixels), None)])[0]
             best = best.after(self._pass(found.swapped() if back else found))
         best = yield from self._improved(best)
-        for answer in (best, first):
-            if judge(answer):
-                return answer.found.swapped() if swapped else answer.found
-        count = len(best.found)
-        why = f"the {count} that were found do not agree on one scene, so the images seem unrelated"
-        return no_matches(why if count else "")
+        if (answer := next(filter(judge, (best, first)), None)) is None:
+            why = f"the {len(best.found)} that were found do not agree on one scene, so the images seem unrelated"
+            return no_matches(why if len(best.found) else "")
+        if len(found := answer.found) >= FEWEST and answer is not first:  # More passes have brought more strays.
+            found = found[(smooth := local_maps(found, found)[1]) >= np.median(smooth) / 2]
+        return found.swapped() if swapped else found
 
     def _improved(self, best: Pass) -> Steps[Pass]:
         guesses = yield from self._guesses(best)

@@ -12,7 +12,7 @@ from eloftr_jax.toolkit import Grey, Points, verify
 
 class Signs(NamedTuple):
     constant: float
-    # The log of the number of blocks that match.
+    # The log of the number of blocks that match. Past 55, more tell nothing.
     places: float
     # The log-odds that a match has the main epipolar geometry, and that it moves with its neighbours.
     rigid: float
@@ -20,11 +20,13 @@ class Signs(NamedTuple):
     # Fisher's z of the correlation around the matches, and over all of their plane.
     likeness: float
     plane: float
-    # How well the image correlates with itself, shifted.
-    repetition: float
+    beside: float
+    # How well each image correlates with itself, shifted: the lesser and the greater.
+    repeats_less: float
+    repeats_more: float
 
 
-WEIGHTS = Signs(-1.89, 0.27, 0.64, 1.41, 3.77, 0, -17.37)
+WEIGHTS = Signs(-2.09, 1.13, 0.43, 1.38, 3.98, 3.44, -4.28, -14.2, -4.0)
 
 
 def related(answer: Pass) -> bool:
@@ -33,14 +35,14 @@ def related(answer: Pass) -> bool:
 
 def signs(answer: Pass) -> Signs:
     """NaN if there are too few matches to tell."""
-    (count, some, likeness, smooth), found = answer.places, answer.found
-    if not count:
+    if answer.places is None:
         return Signs(*np.full(len(WEIGHTS), np.nan))
-    rigid = verify(some, "fundamental", 2.0, tries=500)[1]
-    odds = [np.log((x.sum() + 2) / ((~x).sum() + 2)) for x in (rigid, smooth)]
-    repetition = min(map(_repetition, answer.views.greys, (found.keypoints0, found.keypoints1)))
+    (blocks, some, smooth, likeness, beside), found = answer.places, answer.found
+    rigid, count = verify(some, "fundamental", 2.0, tries=500)[1].mean() if len(some) >= 8 else 1, min(blocks, 150)
+    odds = [np.log((share * count + 2) / ((1 - share) * count + 2)) for share in (rigid, smooth.mean())]
     alike = np.arctanh(np.clip([np.median(likeness), abs(answer.likeness)], 0, 0.99))
-    return Signs(1, np.log(count), odds[0], odds[1], alike[0], alike[1], repetition)
+    repeats = sorted(map(_repetition, answer.views.greys, (found.keypoints0, found.keypoints1)))
+    return Signs._make([1, min(np.log(blocks), 4), *odds, *alike, beside, *repeats])
 
 
 def _repetition(image: Grey, points: Points, reach: int = 30) -> float:
