@@ -3,11 +3,19 @@
 The projects of this package import nothing else of the core, so an outside project can do all that they do.
 """
 
-import lazy_loader
+import importlib
+import re
+from pathlib import Path
+from typing import Any
 
-# A module is an attribute of its package only once it has been imported.
-import eloftr_jax.ops.cpu.calls
-import eloftr_jax.ops.padding  # noqa: F401
+# Each name's module. lazy_loader would put them into the package's root, over the names of its own.
+_HOMES = {name: home for home, name in re.findall(r"from (\S+) import (\w+)", Path(f"{__file__}i").read_text())}
+__all__ = list(_HOMES)
 
-# The names are listed in toolkit.pyi, and imported on first use.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub("eloftr_jax", __file__)
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that matching does not wait for training's libraries."""
+    if name not in _HOMES:
+        raise AttributeError(f"{__name__} has no attribute {name}")
+    home = importlib.import_module(_HOMES[name], __package__)
+    return getattr(home, name) if hasattr(home, name) else importlib.import_module(f"{home.__name__}.{name}")

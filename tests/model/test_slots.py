@@ -12,7 +12,19 @@ import numpy as np
 import optax
 import pytest
 
-from eloftr_jax import InputError, Matcher, Pair, TrainConfig, evaluate, functional, load_weights, save_weights, train
+import eloftr_jax
+from eloftr_jax import (
+    InputError,
+    Matcher,
+    Pair,
+    TrainConfig,
+    evaluate,
+    functional,
+    load_weights,
+    save_weights,
+    toolkit,
+    train,
+)
 from eloftr_jax.inference.store import matching_key
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import Matches, joined, load_matches, save_matches
@@ -226,3 +238,9 @@ def test_colour_reaches_the_backbone_by_every_way(tmp_path, cli):
     cli("export", "--weights", file, "--size", "96x64", "--channel", "-o", tmp_path / "m.jax")
     planes = np.moveaxis(red, 2, 0)[None] / np.float32(255)
     assert is_red(jax.export.deserialize(bytearray((tmp_path / "m.jax").read_bytes())).call(planes, planes)["colour"])
+
+
+def test_the_toolkit_has_all_its_names_and_leaves_the_roots_alone():
+    assert all(getattr(toolkit, name) is not None for name in toolkit.__all__)
+    assert eloftr_jax.TrainConfig is TrainConfig is not toolkit.TrainConfig
+    assert issubclass(TrainConfig, toolkit.TrainConfig)

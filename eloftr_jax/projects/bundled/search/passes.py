@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy  # It imports `spatial`, which is slow, only on use.
 
-from eloftr_jax.projects.bundled.search.evidence import FEWEST, Places, Views, local_maps, places
+from eloftr_jax.projects.bundled.search.evidence import Places, Views, places
 from eloftr_jax.toolkit import CELL, Matches, fit_plane_or_mirror, jacobian, joined, transform
 
 # What "clearly" means, as a ratio.
@@ -78,12 +78,10 @@ class Pass:
 
 
 def extended(kept: Matches, more: Matches, gap: float) -> Matches:
-    """Adds the matches that move with their neighbours, and are over `gap` from all of `kept` in both images."""
-    if len(more) < FEWEST:
-        return kept
+    """Adds the matches that are over `gap` from all of `kept` in both images."""
     # A point on the edge between two cells can be found from both images, once for each cell.
     twins = scipy.spatial.KDTree(np.hstack([more.keypoints0, more.keypoints1])).query_pairs(1.0, output_type="ndarray")
     more = more[~np.isin(np.arange(len(more)), twins[:, 1])]
     ends = (kept.keypoints0, more.keypoints0), (kept.keypoints1, more.keypoints1)
-    apart = more[np.min([scipy.spatial.KDTree(old).query(new)[0] for old, new in ends], axis=0) > gap]
-    return joined([kept, apart[local_maps(more, apart)[1] >= 0.5]]) if len(apart) else kept
+    distance = np.min([scipy.spatial.KDTree(old).query(new)[0] for old, new in ends], axis=0)
+    return joined([kept, more[distance > gap]])

@@ -26,7 +26,7 @@ class Signs(NamedTuple):
     repeats_more: float
 
 
-WEIGHTS = Signs(-2.09, 1.13, 0.43, 1.38, 3.98, 3.44, -4.28, -14.2, -4.0)
+WEIGHTS = Signs(-1.33, 0.93, 0.19, 1.52, 3.89, 3.27, -3.49, -14.09, -5.1)
 
 
 def related(answer: Pass) -> bool:
