@@ -49,8 +49,8 @@ class Colour(nn.Module):
     def __call__(self, image, size):
         x, maps = image, []
         for width in (self.width, self.width, self.config.widths[-1]):
-            x = nn.BatchNorm(not self.mode.train)(nn.Conv(width, (3, 3), 2)(x))
-            maps.append(x := nn.gelu(x))
+            x = nn.BatchNorm(not self.mode.train, momentum=0.9)(nn.Conv(width, (3, 3), 2)(x))
+            maps.append(x := nn.tanh(x))
         return functional.Pyramid(*maps, size, extras={"colour": image[:, 4::8, 4::8]})
 
 

@@ -43,7 +43,8 @@ def check_command(words):
     elif words[:2] == ["python", "-m"] and words[2].startswith(("eval.", "train.", "docs.")):
         path = ROOT / words[2].replace(".", "/")
         source = (path / "__main__.py" if path.is_dir() else path.with_suffix(".py")).read_text()
-        assert [x for x in words[3:] if x.startswith("-") and f'"{x}"' not in source] == [], words
+        flags = [x.lstrip("-") for x in words[3:] if x.startswith("-")]
+        assert [x for x in flags if not re.search(f'"-*{x}"', source)] == [], words
     else:
         assert [x for x in words if re.match(r"(train|docs|eval|configs|\.ci)/", x) and not (ROOT / x).exists()] == []
 

@@ -52,6 +52,6 @@ def seeded_weights(config: NetworkConfig, seed: int = 0) -> Weights:
     model = EfficientLoFTR(config, Mode(train=True))
     # This runs once, on a small image, so compiling is all of its cost.
     measure = jax.jit(partial(model.apply, mutable="batch_stats"), compiler_options=compiler.hasty())
-    _, updated = measure(variables, image0[None], image1[None])
+    _, updated = measure(variables, image0[None], image1[None], rngs=jax.random.key(seed))
     statistics = jax.tree.map(lambda x: np.asarray(x) / np.float32(1 - MOMENTUM), updated["batch_stats"])
     return Weights(config, variables | {"batch_stats": statistics})

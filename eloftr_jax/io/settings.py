@@ -99,7 +99,11 @@ def from_dict(kind: type[T], values: object, source: str) -> T:
 
 def to_dict(settings: Any) -> dict[str, Any]:
     """Plain values, as JSON and YAML hold them."""
-    return pydantic.TypeAdapter(type(settings)).dump_python(settings, mode="json")
+    # A section may be of the base class of the one that is declared.
+    kinds = _fields(type(settings))
+    sections = {name: to_dict(getattr(settings, name)) for name in kinds if dataclasses.is_dataclass(kinds[name])}
+    values = pydantic.TypeAdapter(type(settings)).dump_python(settings, mode="json", exclude=set(sections)) | sections
+    return {name: values[name] for name in kinds if name in values}
 
 
 def differences(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> list[str]:

@@ -36,8 +36,13 @@ class PaddedMatches:
 
     def only(self, wanted: Bool[Array, "b n"]) -> "PaddedMatches":
         """With the other slots emptied."""
-        kept = self.valid & wanted
-        return jax.tree.map(lambda x: jnp.where(jnp.expand_dims(kept, range(2, x.ndim)), x, x.dtype.type(0)), self)
+
+        def emptied(x: Array) -> Array:
+            kept = jnp.expand_dims(self.valid & wanted, range(2, x.ndim))
+            # ONNX Runtime cannot choose between booleans.
+            return kept & x if x.dtype == bool else jnp.where(kept, x, x.dtype.type(0))
+
+        return jax.tree.map(emptied, self)
 
     def compacted(self) -> "PaddedMatches":
         """With the matches first."""

@@ -25,6 +25,7 @@ from eloftr_jax import (
     toolkit,
     train,
 )
+from eloftr_jax.evaluation.seeded import seeded_weights
 from eloftr_jax.inference.store import matching_key
 from eloftr_jax.io.settings import read_settings
 from eloftr_jax.matches import Matches, joined, load_matches, save_matches
@@ -35,8 +36,7 @@ from eloftr_jax.weights.layout import flatten, zero_weights
 from tests import successors
 from tests.helpers import TINY, photo, window_features
 
-# With unit descriptors, even untrained weights match an image to itself.
-SMALL = dataclasses.replace(TINY, threshold=0, blocks=(1, 1, 1, 1), unit_descriptors=True)
+SMALL = dataclasses.replace(TINY, threshold=0, blocks=(1, 1, 1, 1))
 IMAGE = np.zeros((1, 64, 96), np.float32)
 COLOURS = photo((96, 64)), photo((96, 64), 8)
 
@@ -73,10 +73,7 @@ class Redness(functional.PaperHead):
 @pytest.mark.slow
 @pytest.mark.parametrize("row", successors.ROWS)
 def test_each_successor_trains_a_step_and_matches(row):
-    weights, optimizer = (
-        functional.init(jax.random.key(0, impl="unsafe_rbg"), dataclasses.replace(SMALL, **successors.ROWS[row])),
-        optax.sgd(0.01),
-    )
+    weights, optimizer = seeded_weights(dataclasses.replace(SMALL, **successors.ROWS[row])), optax.sgd(1e-3)
     batch = functional.stack([Pair.from_homography(*COLOURS, translation(-8, 0))])
     step = jax.jit(
         functools.partial(functional.train_step, optimizer=optimizer, config=functional.LossConfig(min_true_windows=5))
@@ -228,6 +225,7 @@ def test_colour_reaches_the_backbone_by_every_way(tmp_path, cli):
             **source,
         )
         assert metrics["red"] > 1.5
+    save_weights(seeded_weights(model), file)  # One step from scratch leaves batch statistics that match nothing.
     for options in ({}, {"search": True}, {"tiles": True, "max_size": 64}):
         found = Matcher(file, **options).match(tmp_path / "photos/a.png", red)
         assert options or len(found) > 20

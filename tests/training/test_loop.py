@@ -115,12 +115,12 @@ SLOW_HOST = """
 import sys, time, jax
 from eloftr_jax.cli.main import as_process
 from eloftr_jax.training import loop
-real = loop.train
+real = loop.run
 def slow(*args, **options):
     result = real(*args, **options)
     time.sleep(6 * jax.process_index())
     return result
-loop.train = slow
+loop.run = slow
 sys.exit(as_process())
 """
 

@@ -51,11 +51,15 @@ class Pass:
             return self
         if new.evidence > _CLEARLY ** (1 + mirrored) * self.evidence:
             return new
-        if not self.admits(new):
-            return new if new._is_more_exact(self, 3 if mirrored else 1.2) else self
+        agrees, ratio = self.admits(new), new.evidence / (self.evidence + 1e-9)
+        if new._is_more_exact(self, 3 if mirrored else 1.2) and (not agrees or ratio > 0.9):
+            return new
         # A later pass has seen the views more alike, so its points come first.
-        better = self.evidence > _CLEARLY * new.evidence
-        return self if better else Pass(extended(new.found, self.found, 1.5 * CELL), self.views)
+        return (
+            self
+            if not agrees or ratio < 1 / _CLEARLY
+            else Pass(extended(new.found, self.found, 1.5 * CELL), self.views)
+        )
 
     def _is_more_exact(self, other: "Pass", times: float) -> bool:
         """Repeated things match widely in several ways, so for a copy it counts how much is left unexplained."""
