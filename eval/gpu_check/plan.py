@@ -19,7 +19,7 @@ class Figure(NamedTuple):
 
 def figures(everything: bool, small: bool) -> list[Figure]:
     """`small` shrinks them, for a rehearsal on a CPU."""
-    usual, large, step = ((96, 64), (128, 96), (64, 64)) if small else ((640, 480), (1152, 1152), (832, 832))
+    usual, large, step = ((128, 96), (160, 128), (64, 64)) if small else ((640, 480), (1152, 1152), (832, 832))
     shapes, both, training = [(usual, 1), (usual, 2 if small else 8), (large, 1)], ("", "mosaic"), ("optax", "pydantic")
 
     def agreement(kernels: str = "", precision: str = "bfloat16", model: str = "full", padded: bool = False) -> Figure:

@@ -119,8 +119,7 @@ class _Search:
             best = {np.linalg.det(x.H_0to1) > 0: x for x in sorted(guesses, key=lambda guess: guess.strength)}
             if True in best and best[True].strength > _CLEAR:
                 break
-        least = {True: _FAINT, False: _CLEAR}
-        return [best[plain].H_0to1 for plain in least if plain in best and best[plain].strength > least[plain]]
+        return [best[x].H_0to1 for x in (True, False) if x in best and best[x].strength > (_FAINT if x else _CLEAR)]
 
     def _polished(self, best: Pass, guess: Matrix3) -> Steps[Pass]:
         """Last passes, with the learned stages. On a plane they only fill the gaps that alignment has left."""
