@@ -131,8 +131,12 @@ def main() -> None:
                 data = dataclasses.replace(recipe.data, size=args.size or recipe.data.size)
                 config = dataclasses.replace(recipe, precision=precision, data=data)
                 traced = compilers.traced_step(mesh, config, args.batch or 2)
-            # Tuning needs a card. Without it, Triton's one guess at a tiling fails on a product of the step.
-            options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": name != "training"}
+            # Tuning needs a card. Without it, Triton's one guess at a tiling fails on a product of the step, and of
+            # LoFTR.
+            options = {
+                "xla_gpu_autotune_level": 0,
+                "xla_gpu_enable_triton_gemm": name != "training" and args.model != "loftr",
+            }
             started = time.process_time()
             program = traced.lower().compile(options)
             text, seconds = program.as_text(), time.process_time() - started
