@@ -101,7 +101,7 @@ def examine(
         )
         text = f"{start}. It seems that {' and '.join(slip.causes())}{detail}{f'; pass {flags}' if flags else ''}"
         return Finding(text, many or bool((exact & (10 * mended < given)).all()))
-    if np.mean(given > 2 * _ROUGH * sides) < 0.7:
+    if np.mean(given > 0.75 * _HOPELESS * sides) < 0.7:
         return None
     text = f"{start}, by {np.median(given):.0f} px. Check the camera, axes and units, and each photo's pose"
     return Finding(text, many and not fitted and bool(np.mean(given > _HOPELESS * sides) >= 0.7))
