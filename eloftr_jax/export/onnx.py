@@ -118,18 +118,13 @@ class _Replay:
             return self(params[_WRAPPERS[name]], arrays)
         if name == "platform_index":
             return [None]
-        if name == "cond":
+        if name == "cond" and params.get("branches_platforms"):
             return self(params["branches"][params["branches_platforms"].index(None)], arrays[1:])
-        if name == "scan":  # Only `lax.map` gets here: it has no carry, and takes a slice of its last inputs.
-            mapped = [x.shape != aval.shape for x, aval in zip(arrays, params["jaxpr"].in_avals, strict=True)]
-            turns = (
-                [jax.lax.index_in_dim(x, i, 0, False) if m else x for x, m in zip(arrays, mapped, strict=True)]
-                for i in range(params["length"])
-            )
-            results = [self(params["jaxpr"], turn) for turn in turns]
-            return [
-                jax.lax.concatenate([jax.lax.expand_dims(x, [0]) for x in xs], 0) for xs in zip(*results, strict=True)
-            ]
+        if name == "cond":
+            every = [self(branch, arrays[1:]) for branch in params["branches"]]
+            return [jax.lax.select_n(arrays[0], *results) for results in zip(*every, strict=True)]
+        if name == "scan":
+            return self._scan(step, arrays)
         if name == "reduce_precision":  # The position tables.
             return [arrays[0].astype(jnp.float16).astype(jnp.float32)]
         key = name, str(params), *(id(x) if np.ndim(x) or isinstance(x, jax.core.Tracer) else repr(x) for x in arrays)
@@ -137,3 +132,17 @@ class _Replay:
             result = step.primitive.bind(*arrays, **params)
             self._done[key] = arrays, result if step.primitive.multiple_results else [result]
         return self._done[key][1]
+
+    def _scan(self, step: Any, arrays: list[Any]) -> list[Any]:
+        """It takes constants, the carry and stacks, and gives the carry and stacks. A stack has one axis more."""
+        body, direction = step.params["jaxpr"], -1 if step.params["reverse"] else 1
+        whole = sum(np.ndim(x) == aval.ndim for x, aval in zip(arrays, body.in_avals, strict=True))
+        carried = sum(x.aval.ndim == aval.ndim for x, aval in zip(step.outvars, body.out_avals, strict=True))
+        constants, carry, turns = arrays[: whole - carried], arrays[whole - carried : whole], []
+        for index in range(step.params["length"])[::direction]:
+            results = self(
+                body, [*constants, *carry, *(jax.lax.index_in_dim(x, index, 0, False) for x in arrays[whole:])]
+            )
+            carry = results[:carried]
+            turns.append([jax.lax.expand_dims(x, [0]) for x in results[carried:]])
+        return [*carry, *(jax.lax.concatenate(parts, 0) for parts in zip(*turns[::direction], strict=True))]

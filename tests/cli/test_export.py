@@ -2,10 +2,13 @@ import json
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
 from eloftr_jax import Matcher, save_weights
+from eloftr_jax.export.onnx import _Replay
 from eloftr_jax.matches import Matches, agreement
 from tests.helpers import finish, grey_pair, start
 
@@ -36,6 +39,22 @@ def test_the_artifact_runs_with_jax_alone(tmp_path, cli, matcher):
     np.save(tmp_path / "in.npy", BATCH)
     subprocess.run([sys.executable, "-c", WITH_JAX_ALONE], cwd=tmp_path, check=True)
     assert_the_matchers_result(np.load(tmp_path / "out.npz"), matcher)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_users_loops_and_choices_keep_their_values_in_onnxs_straight_line(reverse):
+    def part(gain, rows):
+        def step(total, row):
+            total = jax.lax.cond(row[0] > 0, lambda: gain * total + row, lambda: total - 1)
+            return total, total * row
+
+        return jax.lax.scan(step, rows[0], rows, reverse=reverse)
+
+    arrays = np.float32(0.5), np.float32([[1, 2], [-3, 4], [5, 6]])
+    line = jax.make_jaxpr(lambda *x: _Replay()(jax.make_jaxpr(part)(*arrays), x))(*arrays)
+    assert not {"scan", "cond"} & {step.primitive.name for step in line.eqns}
+    for found, expected in zip(jax.jit(jaxpr_as_fun(line))(*arrays), part(*arrays), strict=True):
+        np.testing.assert_allclose(found, expected)
 
 
 # Those of TensorRT's operator table that we use.
