@@ -84,6 +84,8 @@ from .ops.geometry import transform as transform
 from .ops.geometry import translation as translation
 from .ops.geometry import turn as turn
 from .ops.linear import merge as merge
+from .ops.loops import in_turn as in_turn
+from .ops.loops import only_if as only_if
 from .ops.normalize import local_contrast as local_contrast
 from .ops.padding import CELL as CELL
 from .ops.padding import Extent as Extent

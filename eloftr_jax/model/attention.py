@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from eloftr_jax.model.config import Mode, NetworkConfig
-from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear
+from eloftr_jax.model.layers import LEAK, NORM_EPSILON, LayerNorm, Linear, parameter
 from eloftr_jax.ops import padding
 from eloftr_jax.ops.attend import attend
 from eloftr_jax.ops.linear import feed_forward, project
@@ -59,7 +59,7 @@ class AggregatedAttention(nn.Module):
     def update(self, x: Cells, queries: Tokens, message: Tokens, extent: Extent) -> Cells:
         """Adds an MLP of [x, upsampled message]. The message's half of its first layer comes before upsampling."""
         width, real = x.shape[-1], padding.shrink(extent, self.config.aggregation)
-        expand = self.param("expand", _XAVIER, (2 * width, 2 * width), jnp.float32)
+        expand = parameter(self, "expand", _XAVIER, (2 * width, 2 * width))
         contract = Dense(width, name="contract").matrix(2 * width)
         norm = LayerNorm(self.config.initial_layer_gain, name="output_norm").scale_and_bias(width)
         message = project(message, expand[width:])
@@ -69,7 +69,7 @@ class AggregatedAttention(nn.Module):
 def pooling_kernel(owner: AggregatedAttention, name: str, x: Cells) -> Float[Array, "s s c"]:
     """That of a depthwise convolution whose stride is its size."""
     side = owner.config.aggregation
-    return owner.param(name, _XAVIER, (side, side, 1, x.shape[-1]), jnp.float32)[:, :, 0]
+    return parameter(owner, name, _XAVIER, (side, side, 1, x.shape[-1]))[:, :, 0]
 
 
 def position_angles(shape: tuple[int, ...], position_scale: Float[Array, " b"]) -> Float[Array, "b h w c/4 2"]:

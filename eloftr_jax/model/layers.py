@@ -21,6 +21,13 @@ LEAK = 0.01
 _KAIMING = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
 
 
+def parameter(owner: nn.Module, name: str, init: nn.initializers.Initializer, shape: tuple[int, ...]) -> Array:
+    """`owner.param`, in float32. That traces `init` at every use to learn the shape, a seventh of all our tracing."""
+    if owner.has_variable("params", name) and getattr(owner.get_variable("params", name), "shape", None) == shape:
+        return owner.variable("params", name).value
+    return owner.param(name, init, shape, jnp.float32)
+
+
 class Conv3x3(nn.Module):
     """The input's padding must be zero."""
 
@@ -37,8 +44,8 @@ class Conv3x3(nn.Module):
     @nn.compact
     def kernel_and_bias(self, inputs: int) -> tuple[Float[Array, "3 3 i o"], Any]:
         """The bias is None without `use_bias`."""
-        kernel = self.param("kernel", _KAIMING, (3, 3, inputs, self.width), jnp.float32)
-        return kernel, self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32) if self.use_bias else None
+        kernel = parameter(self, "kernel", _KAIMING, (3, 3, inputs, self.width))
+        return kernel, parameter(self, "bias", nn.initializers.zeros, (self.width,)) if self.use_bias else None
 
 
 class Linear(nn.Module):
@@ -52,7 +59,7 @@ class Linear(nn.Module):
 
     @nn.compact
     def matrix(self, inputs: int) -> Float[Array, "i o"]:
-        return self.param("kernel", self.init_kernel, (inputs, self.width), jnp.float32)
+        return parameter(self, "kernel", self.init_kernel, (inputs, self.width))
 
 
 class LayerNorm(nn.Module):
@@ -63,8 +70,8 @@ class LayerNorm(nn.Module):
 
     @nn.compact
     def scale_and_bias(self, width: int) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
-        scale = self.param("scale", nn.initializers.constant(self.gain), (width,), jnp.float32)
-        return scale, self.param("bias", nn.initializers.zeros, (width,), jnp.float32)
+        scale = parameter(self, "scale", nn.initializers.constant(self.gain), (width,))
+        return scale, parameter(self, "bias", nn.initializers.zeros, (width,))
 
 
 class BatchNorm(nn.Module):
@@ -75,8 +82,8 @@ class BatchNorm(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "b h w c"], extent: Extent) -> Float[Array, "b h w c"]:
         shape = x.shape[-1:]
-        scale = self.param("scale", nn.initializers.ones, shape, jnp.float32)
-        bias = self.param("bias", nn.initializers.zeros, shape, jnp.float32)
+        scale = parameter(self, "scale", nn.initializers.ones, shape)
+        bias = parameter(self, "bias", nn.initializers.zeros, shape)
         running_mean = self.variable("batch_stats", "mean", jnp.zeros, shape, jnp.float32)
         running_var = self.variable("batch_stats", "var", jnp.ones, shape, jnp.float32)
         mean, var = running_mean.value, running_var.value

@@ -49,8 +49,11 @@ def map_chunks(work: Callable[..., T], chunk: int, *slots: Any) -> T:
     return jax.tree.map(lambda r: jnp.moveaxis(r, 0, 1).reshape(r.shape[1], -1, *r.shape[3:])[:, :total], results)
 
 
-def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"], *slots: Any) -> T:
-    """`map_chunks`, with zeros for the slots that are not selected."""
+def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"] | None, *slots: Any) -> T:
+    """`map_chunks`, with zeros for the slots that are not selected. None selects all."""
+    most = -(-(_ON_GPU if target.platform() == "gpu" else _ELSEWHERE) // len(jax.tree.leaves(slots)[0]))
+    if selected is None:
+        return map_chunks(work, _ON_CPU if target.platform() == "cpu" else most, *slots)
 
     def masked(selected: Bool[Array, "b k"], *part: Any) -> T:
         return jax.tree.map(lambda r: jnp.where(jnp.expand_dims(selected, range(2, r.ndim)), r, 0), work(*part))
@@ -66,8 +69,4 @@ def map_selected(work: Callable[..., T], selected: Bool[Array, "b n"], *slots: A
         results = map_chunks(unless_empty, _ON_CPU, *jax.tree.map(lambda x: take(x, order), (selected, *slots)))
         return jax.tree.map(lambda x: take(x, back), results)
 
-    most = _ON_GPU if target.platform() == "gpu" else _ELSEWHERE
-    return jax.lax.platform_dependent(
-        cpu=selected_only,
-        default=lambda: map_chunks(masked, -(-most // len(selected)), selected, *slots),
-    )
+    return jax.lax.platform_dependent(cpu=selected_only, default=lambda: map_chunks(masked, most, selected, *slots))

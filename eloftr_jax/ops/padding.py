@@ -1,5 +1,6 @@
 """Images sit at the top left of their bucket. An extent says how many rows and columns are real."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,6 +13,8 @@ Extent = Int[Array, "b 2"] | None
 
 def shrink(extent: Extent, stride: int) -> Extent:
     """A position counts as real if any part of it is."""
+    if isinstance(extent, jax.Array):  # `//` would add a dozen operations for negative numbers to all that reads this.
+        return jax.lax.div(extent + (stride - 1), jnp.asarray(stride, extent.dtype))
     return None if extent is None else (extent + stride - 1) // stride
 
 

@@ -1,6 +1,6 @@
 """What each CPU kernel saves: whole programs are timed interleaved, each with one operation left to XLA.
 
-python -m eval.speed.kernels paper large bundled gradient large-gradient
+python -m eval.speed.kernels paper large bundled dense gradient large-gradient
 """
 
 import argparse
@@ -28,6 +28,7 @@ _OPERATIONS = {
     "paper": ("conv", "feed_forward", "sweep"),
     "large": ("attention",),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
+    "dense": ("fit_step", "propose"),
     "gradient": ("kernel_gradient", "upsample", "feed_forward", "tokens"),
     "large-gradient": ("all_products", "attention"),
 }
@@ -36,7 +37,9 @@ _OPERATIONS = {
 def program(name: str) -> tuple[Callable[..., Any], Any]:
     """A function and its arguments: a match, or the bundled model's gradient."""
     seeded = name in ("paper", "large")
-    weights = functional.fuse(seeded_weights(functional.ModelConfig())) if seeded else load_weights()
+    weights = (
+        functional.fuse(seeded_weights(functional.ModelConfig())) if seeded else load_weights(align=name != "dense")
+    )
     if not name.endswith("gradient"):
         size = (1152, 1152) if name == "large" else (640, 480)
         return functional.match, (weights, *(image[None] for image in shifted_pair(*size)))

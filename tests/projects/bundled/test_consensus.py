@@ -34,7 +34,7 @@ def fitted(u, v, weight):
     ones = np.ones(weight.shape, np.float32)
     field = Field(u, v, *4 * [0 * ones])
     for tolerance in (100, 100, 100, 10, 1, 0.1):
-        field, _ = refit(field, u, v, weight, Trust(tolerance * ones, 0 * ones, 0 * ones), spacing=2)
+        field, _ = refit(field, u, v, weight, Trust(tolerance * ones, 0 * ones, 0 * ones), 2, 2)
     return field
 
 

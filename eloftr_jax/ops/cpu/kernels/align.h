@@ -1,4 +1,4 @@
-// One round of alignment for each match. ops/neighbours.py and ops/patches.py explain the arithmetic.
+// One round of alignment for each match. projects/bundled/align explains the arithmetic.
 #pragma once
 
 #include <array>

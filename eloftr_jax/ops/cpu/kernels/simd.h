@@ -124,3 +124,12 @@ INLINE Vec exp(Vec x) {
   UNROLL for (float term : {1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f}) series = series * r + term;
   return series * (Vec)((((Ints)shifted + 127) & 0xFF) << 23);
 }
+
+// For normal x > 0, as n ln(2) + 2 atanh((m - 1) / (m + 1)) with m within a factor sqrt(2) of 1. NaN stays NaN.
+INLINE Vec log(Vec x) {
+  const Ints n = (((Ints)x & INT32_MAX) - 0x3F3504F3) >> 23;
+  const Vec m = (Vec)((Ints)x - n * (1 << 23)), s = (m - 1) / (m + 1);
+  Vec series = s * s * (2.f / 9) + 2.f / 7;
+  UNROLL for (float term : {2.f / 5, 2.f / 3, 2.f}) series = series * (s * s) + term;
+  return x > 0 ? __builtin_convertvector(n, Vec) * 0.693147181f + series * s : x;
+}

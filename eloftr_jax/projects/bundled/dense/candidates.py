@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.projects.bundled.dense.local_fit import Field, Map
@@ -17,6 +17,7 @@ from eloftr_jax.toolkit import (
     Scores,
     cell_points,
     compare,
+    in_turn,
     map_selected,
     padding,
     score_cells,
@@ -62,7 +63,7 @@ def _of_rows(config: ModelConfig, scores: Scores, d0: Descriptors, d1: Descripto
     raw = scores.raw(None, cell1)
     there, back = raw - scores.row_norm, raw - take(scores.column_norm, cell1)
     refine = partial(REFINEMENTS[config.ablation.refinement], config, d0, d1)
-    offset0, offset1, peak = map_selected(refine, scores.partner >= 0, cell0, cell1)
+    offset0, offset1, peak = map_selected(refine, None if d0.size is None else scores.partner >= 0, cell0, cell1)
 
     cues = [raw / 10, there / 2, back / 2, 2 * jnp.exp(there + back), peak / 2, 2 * jnp.exp(peak)]
     # A pick at a window's edge may stand for a better one beyond it.
@@ -92,7 +93,11 @@ def scores_near(own: Candidates, other: Candidates, other_extent: Extent, u: Map
     real = (row >= 0) & (row < end[..., 0]) & (column >= 0) & (column < end[..., 1])
     cells = jnp.where(real, row * columns + column, 0).astype(jnp.int32).reshape(9, batch, -1)
     descriptors, others = (widen(x.descriptor).reshape(batch, -1, width) for x in (own, other))
-    raw = jnp.stack([compare("bkc,bkc->bk", descriptors, take(others, cell)) for cell in cells]).reshape(real.shape)
-    norm = jnp.stack([take(other.norm.reshape(batch, -1), cell) for cell in cells]).reshape(real.shape)
+    norms = other.norm.reshape(batch, -1)
+
+    def read(_: None, cell: Int[Array, "b k"]) -> tuple[None, tuple[Float[Array, "b k"], Float[Array, "b k"]]]:
+        return None, (compare("bkc,bkc->bk", descriptors, take(others, cell)), take(norms, cell))
+
+    raw, norm = (x.reshape(real.shape) for x in in_turn(read, None, cells)[1])
     there, back = (jnp.where(real, jnp.maximum(raw - x, _WORST), _WORST) for x in (own.norm[..., 0], norm))
     return Near(column - u, row - v, there, back, jnp.where(real, raw, 0))

@@ -14,13 +14,12 @@ from jaxtyping import Array, Float
 from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.projects.bundled.dense.candidates import Candidates
 from eloftr_jax.projects.bundled.dense.exchange import Exchange, Look, State
-from eloftr_jax.projects.bundled.dense.local_fit import Field, Trust, log_length, refit
-from eloftr_jax.toolkit import CELL, EXACT, Conv3x3, Extent, padding
+from eloftr_jax.projects.bundled.dense.local_fit import Field, Map, Trust, log_length, refit
+from eloftr_jax.toolkit import CELL, EXACT, Conv3x3, Extent, in_turn, only_if, padding
 
 WIDTH = 16
 # A match moves this many pixels at most. One that was merely interpolated would outvote true parallax.
 _REACH = 1.5
-_QUIET = nn.initializers.normal(0.01)
 
 
 class Verdict(NamedTuple):
@@ -30,28 +29,42 @@ class Verdict(NamedTuple):
     fit_logit: Float[Array, "b h w"]  # of the confidence in that
 
 
+class Plan(NamedTuple):
+    """What sets a round apart, beside its parameters."""
+
+    spacing: int
+    tolerance: float
+    growth: float
+
+    @classmethod
+    def of(cls, index: int, spacing: int) -> "Plan":
+        """Early rounds are lenient, since the maps start at zero."""
+        return cls(spacing, max(2 * 0.4**index, 0.1), max(2 * 0.1**index, 0.01))
+
+
 class Round(nn.Module):
     """The state says how far to trust each match. A fit to the trusted ones then updates the field, and the state."""
 
-    index: int
-    spacing: int
+    widest: int  # of all rounds' spacings
     judges_fit: bool  # or else the match's confidence stands for the fit's
 
     @nn.compact
-    def __call__(self, state: State, field: Field, given: Candidates, extent: Extent) -> tuple[State, Field, Verdict]:
-        dials = nn.Dense(5, kernel_init=_QUIET, precision=EXACT, name="dials")(state)
+    def __call__(
+        self, state: State, field: Field, given: Candidates, extent: Extent, plan: Plan
+    ) -> tuple[State, Field, Verdict]:
+        dials = nn.Dense(5, precision=EXACT, name="dials")(state)
         replace, weight, *factors = jnp.unstack(dials, axis=-1)
         tolerance, growth, decay = (jnp.exp(4 * jnp.tanh(factor / 4)) for factor in factors)
-        # Early rounds are lenient, since the maps start at zero. A map that magnifies also magnifies the misses.
+        # A map that magnifies also magnifies the misses.
         stretch = jax.lax.stop_gradient(0.5 + jnp.minimum(sum(entry**2 for entry in field[2:]) / 4, 8))
-        tolerance *= stretch * max(2 * 0.4**self.index, 0.1)
-        growth *= stretch * max(2 * 0.1**self.index, 0.01)
+        tolerance *= stretch * plan.tolerance
+        growth *= stretch * plan.growth
 
         # A cell can offer its last fit in place of its own match, which carries a consensus across gaps.
         share, (miss_u, miss_v) = 1 - nn.sigmoid(replace - 2), given.miss(field)
         weight = nn.sigmoid(2 * weight) * padding.inside(extent, state.shape)
         offer = field.u + share * miss_u, field.v + share * miss_v
-        fitted, quality = refit(field, *offer, weight, Trust(tolerance, growth, 0.1 * decay), self.spacing)
+        fitted, quality = refit(field, *offer, weight, Trust(tolerance, growth, 0.1 * decay), plan.spacing, self.widest)
 
         (u, v, a, b, c, d), miss = fitted, given.miss(fitted)
         cues = [
@@ -69,7 +82,7 @@ class Round(nn.Module):
         mixed = padding.clear(nn.relu(mixed), extent)
         state += 0.5 * Conv3x3(WIDTH, use_bias=True, name="conv")(mixed, extent, slope=0.0)
 
-        head = nn.Dense(2 + self.judges_fit, kernel_init=_QUIET, precision=EXACT, name="verdict")
+        head = nn.Dense(2 + self.judges_fit, precision=EXACT, name="verdict")
         output = head(jnp.concatenate([state, mixed], axis=-1))
         away = CELL * jnp.stack(miss, axis=-1)
         away *= jax.lax.rsqrt(1 + jnp.square(away / _REACH).sum(axis=-1, keepdims=True))
@@ -77,23 +90,31 @@ class Round(nn.Module):
         return state, fitted, Verdict(points1, output[..., 1], CELL * jnp.stack([u, v], axis=-1), output[..., -1])
 
 
-class Consensus(nn.Module):
-    config: ModelConfig
+def _rounds(config: ModelConfig, params: Any, given: Candidates, extent: Extent) -> Verdict:
+    """Every round's verdict, stacked, for training. The batch's second half is its first in the other direction."""
+    each = Round(max(config.consensus), bool(config.exchanges), parent=None)
 
-    @nn.compact
-    def __call__(self, given: Candidates, extent: Extent) -> list[Verdict]:
-        """Every round's verdict, for training. The batch's second half is its first in the other direction."""
-        state = nn.relu(nn.Dense(WIDTH, precision=EXACT, name="cues")(given.cues))
-        u, v = jnp.unstack(given.points1 / CELL, axis=-1)
-        field, verdicts = Field(u, v, *4 * [jnp.zeros_like(u)]), list[Verdict]()
-        for index, spacing in enumerate(self.config.consensus):
-            if index in self.config.exchanges:
-                state, field = Exchange(name=f"exchange{index}")(state, field, verdicts[-1].fit_logit, given, extent)
-                state, field = Look(name=f"look{index}")(state, field, given, extent)
-            step = Round(index, spacing, bool(self.config.exchanges), name=f"round{index}")
-            state, field, verdict = step(state, field, given, extent)
-            verdicts.append(verdict)
-        return verdicts
+    def step(carry: tuple[State, Field, Map], x: Any) -> tuple[tuple[State, Field, Map], Verdict]:
+        (state, field, logit), (plan, own, exchanges, between) = carry, x
+
+        def exchange(known: Any) -> Any:
+            known = Exchange(parent=None).apply({"params": between[0]}, *known, logit, given, extent)
+            return Look(parent=None).apply({"params": between[1]}, *known, given, extent)
+
+        known = only_if(exchanges, exchange, (state, field)) if between else (state, field)
+        after: Any = each.apply({"params": own}, *known, given, extent, plan)
+        return (*after[:2], after[2].fit_logit), after[2]
+
+    def round_at(index: int, spacing: int) -> Any:
+        # All rounds must be alike, so one without an exchange brings another's parameters, and leaves them unused.
+        at = (index,) if index in config.exchanges else config.exchanges[:1]
+        between = [params[f"{name}{i}"] for i in at for name in ("exchange", "look")]
+        return Plan.of(index, spacing), params[f"round{index}"], index in config.exchanges, between
+
+    cues: Any = nn.Dense(WIDTH, precision=EXACT, parent=None).apply({"params": params["cues"]}, given.cues)
+    u, v = jnp.unstack(given.points1 / CELL, axis=-1)
+    start = nn.relu(cues), Field(u, v, *4 * [jnp.zeros_like(u)]), jnp.zeros_like(u)
+    return in_turn(step, start, [round_at(*x) for x in enumerate(config.consensus)])[1]
 
 
 def judge(
@@ -110,9 +131,10 @@ def judge(
     both, extent = jax.tree.map(lambda x0, x1: jnp.concatenate([padded(x0), padded(x1)]), *given), None
     if shapes[0] != shapes[1] or any(size is not None for size in sizes):
         extent = jnp.concatenate([padding.known(padding.shrink(sizes[i], CELL), shapes[i]) for i in (0, 1)])
-    verdicts = Consensus(config, parent=None).apply({"params": params["consensus"]}, both, extent)
+    verdicts = _rounds(config, params["consensus"], both, extent)
 
     def half(first: int, shape: tuple[int, ...]) -> list[Verdict]:
-        return jax.tree.map(lambda x: x[first : first + batch, : shape[1], : shape[2]], verdicts)
+        own = (x[:, first : first + batch, : shape[1], : shape[2]] for x in verdicts)
+        return list(map(Verdict, *own))
 
     return [half(0, shapes[0]), half(batch, shapes[1])]

@@ -1,10 +1,12 @@
 """Lucas-Kanade steps between two feature maps that nearly coincide, everywhere at once."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eloftr_jax.toolkit import Extent, einsum, padding
+from eloftr_jax.toolkit import Extent, calls, einsum, padding, routed
 
 # Channels come first, so that sums over them are sums of whole maps.
 Planes = Float[Array, "c b h w"]
@@ -12,7 +14,20 @@ Planes = Float[Array, "c b h w"]
 _FLAT, _DAMPING = 1e-3, 0.02
 
 
-def products(own: Planes, other: Planes, extent: Extent) -> Float[Array, "7 b h w"]:
+@routed(partial(calls.propose_steps, _FLAT, _DAMPING))
+def propose(
+    own_half: Planes, other_half: Planes, own: Planes, other: Planes, size: Extent, *, sigmas: tuple[float, ...]
+) -> tuple[Float[Array, "2 p b h w"], Float[Array, "4 p b h w"]]:
+    """`_solve` on maps at half and a quarter of `size`: in a narrow window of the first, and wider ones of both."""
+    half, extent = padding.shrink(size, 2), padding.shrink(size, 4)
+    fine = blur(_products(own_half, other_half, half), 1.0, stride=2)
+    fine = jnp.where(padding.inside(extent, own.shape[1:]), fine, 0)
+    both = jnp.concatenate([fine, _products(own, other, extent)])
+    sums = jnp.concatenate([fine, *(blur(both, sigma) for sigma in sigmas)])
+    return _solve(sums.reshape(-1, 7, *sums.shape[1:]).swapaxes(0, 1))
+
+
+def _products(own: Planes, other: Planes, extent: Extent) -> Float[Array, "7 b h w"]:
     """What a window has to sum. The padding of both maps must be zero."""
     both, change = jnp.pad(own + other, ((0, 0), (0, 0), (1, 1), (1, 1))) / 4, other - own
     gx, gy = both[..., 1:-1, 2:] - both[..., 1:-1, :-2], both[..., 2:, 1:-1] - both[..., :-2, 1:-1]
@@ -32,7 +47,7 @@ def blur(x: Planes, sigma: float, stride: int = 1) -> Float[Array, "c b y x"]:
     return einsum("cbhx,yh->cbyx", einsum("cbhw,xw->cbhx", x, matrix(x.shape[3])), matrix(x.shape[2]))
 
 
-def solve(sums: Float[Array, "7 *n"]) -> tuple[Float[Array, "2 *n"], Float[Array, "4 *n"]]:
+def _solve(sums: Float[Array, "7 *n"]) -> tuple[Float[Array, "2 *n"], Float[Array, "4 *n"]]:
     """The step, shorter than 2, to where the own map has what the other shows; and signs of its worth, of unit size."""
     xx, xy, yy, xc, yc, change, alike = jnp.unstack(sums)
     ridge = _FLAT + _DAMPING * (xx + yy)

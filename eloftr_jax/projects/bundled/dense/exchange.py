@@ -17,7 +17,6 @@ from eloftr_jax.toolkit import EXACT, Extent, padding
 
 # A fit weighs its confidence to this power. Below the second number, what a cell is told counts as nothing.
 _PICKY, _FAINT = 2, 1e-5
-_QUIET = nn.initializers.normal(0.01)
 
 T = TypeVar("T")
 State = Float[Array, "b h w c"]
@@ -50,7 +49,7 @@ class Look(nn.Module):
     @nn.compact
     def __call__(self, state: State, field: Field, given: Candidates, extent: Extent) -> tuple[State, Field]:
         near = scores_near(given, *_opposite((given, extent)), field.u, field.v)
-        dials = nn.Dense(3, kernel_init=_QUIET, precision=EXACT, name="dials")(state)
+        dials = nn.Dense(3, precision=EXACT, name="dials")(state)
         sharpness, pull, discount = jnp.unstack(dials, axis=-1)
         squared, score = near.x**2 + near.y**2, near.there + nn.sigmoid(discount) * near.back
         shares = nn.softmax(2 * nn.sigmoid(sharpness) * score - 2 * nn.sigmoid(pull - 1) * squared, axis=0)
@@ -65,7 +64,7 @@ def _updated(state: State, cues: list[Map]) -> tuple[State, Map]:
     """The state after these cues, and a dial for how far to follow them. The layers belong to the calling module."""
     seen, width = jnp.concatenate([state, jnp.stack(cues, axis=-1)], axis=-1), state.shape[-1]
     hidden = nn.relu(nn.Dense(2 * width, precision=EXACT, name="cues")(seen))
-    output = nn.Dense(1 + width, kernel_init=_QUIET, precision=EXACT, name="update")(hidden)
+    output = nn.Dense(1 + width, precision=EXACT, name="update")(hidden)
     return state + output[..., 1:], output[..., 0]
 
 

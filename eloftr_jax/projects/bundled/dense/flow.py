@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eloftr_jax.projects.bundled.align.patches import Surface
@@ -15,11 +16,12 @@ def spread(x: Float[Array, "b h w c"], extent: Extent, factor: int) -> Float[Arr
     """Linear interpolation in which sample i stands at `factor` i. Past the last real one, its slope goes on."""
 
     def matrix(axis: int) -> Float[Array, "b target source"]:
-        source = jnp.arange(x.shape[axis])
-        position = jnp.arange(factor * len(source))[:, None] / factor
-        low = jnp.minimum(
-            jnp.floor(position), jnp.maximum(padding.known(extent, x.shape)[:, axis - 1, None, None] - 2, 0)
+        # Without padding it is a constant, which leaves nothing to compile.
+        xp, length = (
+            (np, np.full((len(x), 1, 1), x.shape[axis])) if extent is None else (jnp, extent[:, axis - 1, None, None])
         )
+        source, position = xp.arange(x.shape[axis]), xp.arange(factor * x.shape[axis])[:, None] / factor
+        low = xp.minimum(xp.floor(position), xp.maximum(length - 2, 0))
         return (source == low) * (1 + low - position) + (source == low + 1) * (position - low)
 
     return einsum("bhwc,bth->btwc", einsum("bhwc,btw->bhtc", padding.clear(x, extent), matrix(2)), matrix(1))

@@ -1,12 +1,14 @@
-"""A robust affine fit around every cell of a dense field of matches. It reads shifted maps, so it needs no gather."""
+"""A robust affine fit around every cell of a dense field of matches. It reads whole shifted maps."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from eloftr_jax.toolkit import einsum
+from eloftr_jax.toolkit import calls, einsum, routed
 
 Map = Float[Array, "b h w"]
 
@@ -47,13 +49,25 @@ class Quality(NamedTuple):
     lean: Map  # the squared distance to their mean
 
 
-def refit(field: Field, u: Map, v: Map, weight: Map, trust: Trust, spacing: int) -> tuple[Field, Quality]:
-    """One step of reweighted least squares towards the points (u, v), read `spacing` cells apart."""
+def refit(field: Field, u: Map, v: Map, weight: Map, trust: Trust, spacing: int, widest: int) -> tuple[Field, Quality]:
+    """One step of reweighted least squares towards the points (u, v), read `spacing` cells apart, up to `widest`."""
+    if isinstance(spacing, int):  # Outside a loop, where plain slices do.
+        return fit_step(field, u, v, weight, trust, None, widest=spacing)
+    return fit_step(field, u, v, weight, trust, spacing, widest=widest)
+
+
+@routed(partial(calls.refit, _STEPS, _RIDGE))
+def fit_step(
+    field: Field, u: Map, v: Map, weight: Map, trust: Trust, given: Int[Array, ""] | None, *, widest: int
+) -> tuple[Field, Quality]:
+    """`refit` at the `given` spacing, or else at `widest`."""
+    spacing: Any = widest if given is None else given
+    u, v, weight = (_around(part, spacing, widest) for part in (u, v, weight))
     x, y = _X[:, None, None, None], _Y[:, None, None, None]
     distance, (to_u, to_v) = x * x + y * y, field.moved(spacing * x, spacing * y)
-    miss_u, miss_v = _around(u, spacing) - field.u - to_u, _around(v, spacing) - field.v - to_v
+    miss_u, miss_v = u - field.u - to_u, v - field.v - to_v
     fits = 1 / (1 + (miss_u**2 + miss_v**2) / (trust.tolerance + trust.growth * (spacing**2 * distance)))
-    weights = _around(weight, spacing) * jnp.square(fits / (1 + trust.decay * distance))
+    weights = weight * jnp.square(fits / (1 + trust.decay * distance))
     support = weights.sum(axis=0) + 1e-6
 
     def means(values: Float[Array, "k b h w"], powers: slice) -> Float[Array, "p b h w"]:
@@ -74,11 +88,13 @@ def refit(field: Field, u: Map, v: Map, weight: Map, trust: Trust, spacing: int)
     return fitted, Quality(support, (weights * fits).sum(axis=0) / support, spread, mean_x**2 + mean_y**2)
 
 
-def _around(x: Map, spacing: int) -> Float[Array, "k b h w"]:
+def _around(x: Map, spacing: int, widest: int) -> Float[Array, "k b h w"]:
     """Zero beyond the edges."""
-    (_, height, width), margin = x.shape, 2 * spacing
-    x = jnp.pad(x, ((0, 0), (margin, margin), (margin, margin)))
-    return jnp.stack([x[:, i : i + height, j : j + width] for i, j in (margin + spacing * _STEPS).tolist()])
+    (_, height, width), margin = x.shape, 2 * widest
+    wide, corners = jnp.pad(x, ((0, 0), (margin, margin), (margin, margin))), margin + spacing * _STEPS
+    if isinstance(spacing, int):
+        return jnp.stack([wide[:, i : i + height, j : j + width] for i, j in corners.tolist()])
+    return jax.vmap(lambda at: jax.lax.dynamic_slice(wide, (0, *at), x.shape, allow_negative_indices=False))(corners)
 
 
 def log_length(x: Map, y: Map) -> Map:

@@ -1,28 +1,34 @@
-"""The parameters of consensus and polish: random ones, and their shapes, listed since tracing takes seconds."""
+"""The parameters of consensus and polish: their shapes, listed since tracing takes seconds, and random ones."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from flax import traverse_util
 from jaxtyping import PRNGKeyArray
 
 from eloftr_jax.projects.bundled.config import ModelConfig
 from eloftr_jax.projects.bundled.dense import polish
-from eloftr_jax.projects.bundled.dense.candidates import Candidates
-from eloftr_jax.projects.bundled.dense.consensus import WIDTH, Consensus
+from eloftr_jax.projects.bundled.dense.consensus import WIDTH
+
+# These layers start all but silent, so that an untrained stage changes little.
+_QUIET = "dials", "verdict", "update", "answer"
 
 
 def random_parameters(key: PRNGKeyArray, config: ModelConfig) -> dict[str, Any]:
-    """Of the stages that `config` has."""
-    (first, second), found = jax.random.split(key), {}
-    if config.consensus:
-        blank = Candidates(*(jnp.zeros((2, 4, 4, width)) for width in (2, 2, 1, 8, config.widths[-1], 1)))
-        found["consensus"] = Consensus(config, parent=None).init(first, blank, None)["params"]
-    if config.polish:
-        images, cues = jnp.zeros((1, 32, 32, 2)), jnp.zeros((1, 4, 4, 2))
-        found["polish"] = polish.Polish(config.polish, parent=None).init(second, images, cues, None)["params"]
-    return found
+    """Of the stages that `config` has. They are cut from one draw, since each draw is compiled apart."""
+    shapes, found, start = parameter_shapes(config), {}, 0
+    noise = jax.random.normal(key, (sum(map(math.prod, shapes.values())),))
+    for name, shape in shapes.items():
+        _, *path = name.split("/")
+        part, start = noise[start : start + math.prod(shape)].reshape(shape), start + math.prod(shape)
+        # Kaiming's for a convolution, and else LeCun's.
+        variance = 2 / (9 * shape[-1]) if len(shape) == 4 else 1 / shape[0]
+        deviation = 0.01 if path[-2] in _QUIET else variance**0.5
+        found[tuple(path)] = jnp.zeros(shape) if path[-1] == "bias" else deviation * part
+    return traverse_util.unflatten_dict(found)
 
 
 def parameter_shapes(config: ModelConfig) -> dict[str, tuple[int, ...]]:

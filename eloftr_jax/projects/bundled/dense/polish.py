@@ -20,7 +20,6 @@ _WINDOWS = 1.0, 2.5
 PROPOSALS = 1 + 2 * len(_WINDOWS)
 # The sigma of a photo's own blur, in its pixels.
 _SOFTNESS = 0.4
-_QUIET, _LECUN = nn.initializers.normal(0.01), nn.initializers.lecun_normal()
 
 State = Float[Array, "b h/4 w/4 c"]
 # One's own, and the other.
@@ -51,7 +50,7 @@ class Encoder(nn.Module):
         for stride, width in ((2, WIDTH // 2), (4, WIDTH)):
             extent = padding.shrink(size, stride)
             x = _conv(f"conv{stride}", _conv(f"down{stride}", x, width, extent, stride=2), width, extent)
-            planes.append(compare("io,bhwi->obhw", Linear(width // 2, _LECUN, name=f"planes{stride}").matrix(width), x))
+            planes.append(compare("io,bhwi->obhw", Linear(width // 2, name=f"planes{stride}").matrix(width), x))
         return Features(planes[0], planes[1], x)
 
 
@@ -60,27 +59,23 @@ class Round(nn.Module):
 
     @nn.compact
     def __call__(self, state: State, own: Features, other: Features, size: Extent) -> tuple[State, Answer]:
-        half, extent, cells = (padding.shrink(size, stride) for stride in (2, STRIDE, CELL))
-        fine = dense_steps.blur(dense_steps.products(own.half, other.half, half), 1.0, stride=2)
-        fine = jnp.where(padding.inside(extent, state.shape), fine, 0)
-        both = jnp.concatenate([fine, dense_steps.products(own.quarter, other.quarter, extent)])
-        sums = jnp.concatenate([fine, *(dense_steps.blur(both, sigma) for sigma in _WINDOWS)])
-        steps, signs = dense_steps.solve(sums.reshape(-1, 7, *sums.shape[1:]).swapaxes(0, 1))
+        extent, cells = padding.shrink(size, STRIDE), padding.shrink(size, CELL)
+        steps, signs = dense_steps.propose(own.half, other.half, own.quarter, other.quarter, size, sigmas=_WINDOWS)
         steps *= jnp.array([2, *len(_WINDOWS) * [2, STRIDE]])[:, None, None, None]  # to pixels
 
         seen = jnp.concatenate([steps / 2, signs]).reshape(-1, *state.shape[:3])
         # Transposed after the product, or the CPU's compiler would solve each step inside a slow copy.
-        mixed = compare("ko,kbhw->obhw", Linear(WIDTH, _LECUN, name="steps").matrix(len(seen)), seen)
+        mixed = compare("ko,kbhw->obhw", Linear(WIDTH, name="steps").matrix(len(seen)), seen)
         x = state + jnp.moveaxis(mixed / 2, 0, -1)
-        x += Linear(WIDTH, _LECUN, name="context")(own.context) / 2
+        x += Linear(WIDTH, name="context")(own.context) / 2
         x = _conv("first", padding.clear(nn.relu(x), extent), WIDTH, extent)
         low = _conv("down", x, LOW_WIDTH, cells, stride=2)
         for index in range(2):
             low += _conv(f"low{index}", low, LOW_WIDTH, cells) / 2
-        x = merge(x, Linear(WIDTH, _LECUN, name="skip").matrix(WIDTH), Linear(WIDTH, _LECUN, name="up")(low), cells)
+        x = merge(x, Linear(WIDTH, name="skip").matrix(WIDTH), Linear(WIDTH, name="up")(low), cells)
         x += _conv("last", padding.clear(nn.relu(x), extent), WIDTH, extent) / 2
 
-        output = compare("io,bhwi->obhw", Linear(3 + PROPOSALS, _QUIET, name="answer").matrix(WIDTH), x)
+        output = compare("io,bhwi->obhw", Linear(3 + PROPOSALS, name="answer").matrix(WIDTH), x)
         shift = sum(jnp.unstack(steps * (output[3:] + 0.15), axis=1)) + output[:2]
         return x / 2, Answer(jnp.moveaxis(shift, 0, -1), output[2])
 
@@ -97,7 +92,7 @@ class Polish(nn.Module):
         encoder, extent = Encoder(name="encoder"), padding.shrink(size, STRIDE)
         other = encoder(padding.clear(warped, size), size)
         answers: list[Answer] = []
-        state = Linear(WIDTH, _LECUN, name="cues")(flow.spread(cues, padding.shrink(size, CELL), CELL // STRIDE))
+        state = Linear(WIDTH, name="cues")(flow.spread(cues, padding.shrink(size, CELL), CELL // STRIDE))
         shift, moved = jnp.zeros(()), image
         for index in range(self.rounds):
             if index:
