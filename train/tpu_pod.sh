@@ -15,8 +15,8 @@ on_all "flock --nonblock train.lock true || { echo 'Training is running here alr
     python3 -m pip install --quiet --upgrade --target .venv-uv uv
     .venv-uv/bin/uv venv --quiet --clear --python 3.12 .venv
     .venv-uv/bin/uv pip install --quiet --python .venv '.[gcs]' 'jax[tpu]'"
-# In a session of its own, so that it outlives the connection.
-on_all "setsid nohup flock --nonblock train.lock $train >> train.log 2>&1 < /dev/null &"
+# In a session of its own, so that it outlives the connection. That may hang up before `setsid` has run.
+on_all "trap '' HUP; setsid flock --nonblock train.lock $train >> train.log 2>&1 < /dev/null &"
 # JAX's first host, which writes the log, can be any of the workers.
 echo "Started. To follow it:"
 echo "gcloud compute tpus tpu-vm ssh $name --zone $zone --worker all --command 'tail -F eloftr-jax/train.log'"

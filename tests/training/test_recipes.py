@@ -1,6 +1,7 @@
 """The launch scripts, against stand-ins for the commands of a cluster."""
 
 import os
+import re
 import subprocess
 import time
 
@@ -46,6 +47,8 @@ def test_a_pod_gets_a_new_python_and_a_run_that_outlives_ssh(tmp_path):
     session = "setsid --wait bash -c \"trap 'pkill -HUP -s 0' EXIT; trap : HUP; ${@: -1}\""
     write_command(tmp_path / "bin/gcloud", session)
     write_command(tmp_path / "bin/python3", "")
+    # A busy host, where the hang-up comes first.
+    write_command(tmp_path / "bin/setsid", '[ "$1" = --wait ] || sleep 0.2; exec /usr/bin/setsid "$@"')
     write_command(tmp_path / "eloftr-jax/.venv-uv/bin/uv", "")
     write_command(
         tmp_path / "eloftr-jax/.venv/bin/eloftr", 'until [ -e "$HOME/go" ]; do sleep 0.1; done; echo "done: $6"'
@@ -58,7 +61,10 @@ def test_a_pod_gets_a_new_python_and_a_run_that_outlives_ssh(tmp_path):
             True,
             False,
         )
-        time.sleep(0.5)
+        deadline = time.monotonic() + 10
+        while "eloftr train" not in re.sub("(gcloud|setsid) .*", "", (tmp_path / "calls").read_text()):
+            assert time.monotonic() < deadline, "the run never started"
+            time.sleep(0.05)
         assert run(tmp_path, *words)[0] == 1
     finally:
         (tmp_path / "go").touch()
