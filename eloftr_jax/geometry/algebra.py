@@ -1,7 +1,10 @@
 """Linear algebra on many tiny matrices at once, where an accelerator's QR, LU and SVD are slow.
 
 A matrix is the two leading axes, and any others count problems. Products are written out, so nothing rounds them.
+Most functions are jitted, so that each is traced once for all its uses.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +20,18 @@ TINY = 1e-20
 _INTERVALS, _BISECTIONS = 96, 11
 
 
+@jax.jit
 def times(A: Float[Array, "i k *s"], B: Float[Array, "k j *s"]) -> Float[Array, "i j *s"]:
     return combine(A.swapaxes(0, 1)[:, :, None], B[:, None])
 
 
+@jax.jit
 def combine(weights: Float[Array, "k ..."], terms: Float[Array, "k ..."]) -> Array:
     """The sum of products over the first axis, as additions that fuse with their neighbours."""
     return sum((weights[k] * terms[k] for k in range(1, len(terms))), weights[0] * terms[0])
 
 
+@jax.jit
 def cross(a: Vector, b: Vector) -> Vector:
     return jnp.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
 
@@ -34,18 +40,22 @@ def skew_times(t: Vector, M: Matrix) -> Matrix:
     return cross(t[:, None], M)
 
 
+@jax.jit
 def cofactors(M: Matrix) -> Matrix:
     return jnp.stack([cross(M[i - 2], M[i - 1]) for i in range(3)])
 
 
+@jax.jit
 def inverse(M: Matrix) -> Matrix:
     return cofactors(M).swapaxes(0, 1) / combine(M[0], cofactors(M)[0])
 
 
+@partial(jax.jit, static_argnums=1)
 def unit(x: Array, axes: int = 1) -> Array:
     return x * jax.lax.rsqrt(jnp.square(x).sum(axis=tuple(range(axes))) + TINY)
 
 
+@jax.jit
 def kernel(M: Matrix) -> Vector:
     """The vector that a matrix of rank 2 takes to zero: the longest cross product of two rows."""
     products = cofactors(M)
@@ -54,6 +64,7 @@ def kernel(M: Matrix) -> Vector:
     return unit(jnp.where(lengths[2] > jnp.maximum(lengths[0], lengths[1]), products[2], first_two))
 
 
+@jax.jit
 def null_space(rows: Float[Array, "r n *s"]) -> Float[Array, "n-r n *s"]:
     """An orthonormal basis: what Gram-Schmidt leaves of some arbitrary rows that follow these."""
     count, n, *rest = rows.shape
@@ -69,6 +80,7 @@ def null_space(rows: Float[Array, "r n *s"]) -> Float[Array, "n-r n *s"]:
     ]
 
 
+@jax.jit
 def solve(A: Float[Array, "n n *s"], B: Float[Array, "n m *s"]) -> Float[Array, "n m *s"]:
     """Gauss-Jordan elimination with row pivots. A singular system gives numbers that need not be finite."""
     n = len(A)
@@ -83,6 +95,7 @@ def solve(A: Float[Array, "n n *s"], B: Float[Array, "n m *s"]) -> Float[Array, 
     return jax.lax.fori_loop(0, n, step, jnp.concatenate([A, B], axis=1))[:, n:]
 
 
+@jax.jit
 def evaluate(polynomial: Float[Array, "d ..."], sin: Array, cos: Array) -> Array:
     """At z = sin / cos, times cos to its degree. The highest power comes first."""
     total, power = polynomial[0], jnp.ones_like(cos)

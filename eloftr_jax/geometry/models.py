@@ -37,6 +37,7 @@ class Model(NamedTuple):
     possible: Callable[[Any, Points], Any] = lambda state, points: True
 
 
+@jax.jit
 def sampson(M: Matrix, points: Points) -> Float[Array, "1 ... n"]:
     lines1 = [combine(M[i], points.x0) for i in range(3)]
     lines0 = [combine(M[:, i], points.x1) for i in range(2)]
@@ -45,6 +46,7 @@ def sampson(M: Matrix, points: Points) -> Float[Array, "1 ... n"]:
     return (miss * jax.lax.rsqrt(sum(map(jnp.square, slopes)) + TINY))[None]
 
 
+@jax.jit
 def transfer(M: Matrix, points: Points) -> Float[Array, "2 ... n"]:
     x, y, z = (combine(M[i], points.x0) for i in range(3))
     z = jnp.where(jnp.abs(z) < 1e-6, 1e-6, z)
@@ -82,6 +84,7 @@ def _pose_of(E: Matrix, points: Points) -> tuple[Matrix, Vector]:
     return poses[0][best], poses[1][best]
 
 
+@jax.jit
 def _in_front(pose: tuple[Matrix, Vector], points: Points) -> Bool[Array, " n"]:
     """A point whose rays are parallel within the threshold may lie at infinity, and passes."""
     ray0, ray1, t = unit(times(pose[0], points.x0)), unit(points.x1), pose[1][:, None]

@@ -1,5 +1,6 @@
 """A robust least-squares fit to all matches, and the derivative of its optimum."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,8 +35,20 @@ def refit(model: Model, state: Any, points: Points, scales: Float[Array, " steps
     return jax.lax.scan(step, state, scales)[0]
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivative(model: Model, state: Any, points: Points, valid: Bool[Array, ""]) -> Any:
     """`state`, which minimises the loss at scale 1, moving with the points as that minimum does."""
+    return model.mover(state)(jnp.zeros(model.freedom, points.weight.dtype))
+
+
+@with_derivative.defjvp
+def _moving(model: Model, primals: Any, tangents: Any) -> Any:
+    """A rule, so that a program without gradients never traces it."""
+    state, points, valid = primals
+    return jax.jvp(lambda points: _newton_step(model, state, points, valid), (points,), (tangents[1],))
+
+
+def _newton_step(model: Model, state: Any, points: Points, valid: Bool[Array, ""]) -> Any:
     move, zero = model.mover(state), jnp.zeros(model.freedom, points.weight.dtype)
     possible = model.possible(state, points)
 
@@ -81,7 +94,7 @@ def _whitening(rows: Float[Array, "p n"]) -> Float[Array, "p p"]:
 
 @jax.custom_jvp
 def _only_derivative(x: Array) -> Array:
-    """Zero, so that a program without gradients computes nothing for them."""
+    """Zero, with the derivative of `x`."""
     return jnp.where(False, x, 0)  # `vmap` needs it to be mapped as its tangent is.
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from eloftr_jax.errors import require
 from eloftr_jax.ops import target
 from eloftr_jax.ops.cpu import calls
 from eloftr_jax.ops.cpu.reverse import tangent
@@ -131,7 +132,17 @@ def log_dual_softmax(s: Products) -> Products:
     return 2 * s - log_sum_exp(s, axis=3)[..., None] - log_sum_exp(s, axis=2)[..., None, :]
 
 
-@routed(calls.match_windows)
+def _picks_outline(half0: Array, half1: Array, extent0: Array, extent1: Array, *indices: Array) -> Picks:
+    cells0, cells1, neighbours = indices
+    alike = len({len(x) for x in (half0, half1, extent0, extent1, cells0)}) == 1 and cells0.shape == cells1.shape
+    require(
+        "refinement", {"both images need as many pairs, channels and cells": alike and half0.shape[3] == half1.shape[3]}
+    )
+    pixel = jnp.zeros(cells0.shape[:2], jnp.int32)
+    return pixel, pixel, jnp.zeros((*pixel.shape, neighbours.shape[1]), half0.dtype), pixel.astype(half0.dtype)
+
+
+@routed(calls.match_windows, outline=_picks_outline)
 def match_windows(
     half0: Float[Array, "b h0 w0 c"],
     half1: Float[Array, "b h1 w1 c"],

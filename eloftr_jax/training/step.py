@@ -82,7 +82,7 @@ def train_step(
         (state, key), own = shared, dataclasses.replace(mode, axis_name=axes or mode.axis_name)
         unseeded = state.step + (jax.random.key_data(key).sum() % 2**15).astype(jnp.int32) * 2**16
         seed: Any = jnp.where(batch.seed == 0, unseeded, batch.seed)
-        batch = batch._replace(seed=seed)
+        batch = jax.tree.map(jnp.asarray, batch._replace(seed=seed))
         key = jax.random.fold_in(key, state.step)
         objective = partial(loss, config=config, mode=own, padded=padded, losses=losses, key=key)
         weights, optimizer_state, metrics = _update(state, batch, optimizer, objective, own, wanted, accumulate)
@@ -103,16 +103,23 @@ def _update(
     def of(learned: Any, statistics: Any, part: Pair) -> tuple[Array, tuple[Metrics, Weights]]:
         return objective(Weights(model, {**statistics, "params": _only(wanted, learned, params)}), part)
 
-    def add_part(carry: tuple[Any, Any], part: Pair) -> tuple[tuple[Any, Any], Metrics]:
-        total, statistics = carry
+    def gradient_of(statistics: Any, part: Pair) -> tuple[Any, Any, Metrics]:
         gradient, (metrics, new) = jax.grad(lambda x: of(_watched(x, reached), statistics, part), has_aux=True)(params)
-        return (optax.tree.add(total, gradient), {name: new.variables[name] for name in statistics}), metrics
+        return gradient, {name: new.variables[name] for name in statistics}, metrics
+
+    def add_part(carry: tuple[Any, Any], part: Pair) -> tuple[tuple[Any, Any], Metrics]:
+        gradient, statistics, metrics = gradient_of(carry[1], part)
+        return (optax.tree.add(carry[0], gradient), statistics), metrics
 
     require("", {f"accumulate={accumulate} must divide each device's pairs": len(batch.seed) % accumulate == 0})
-    parts = jax.tree.map(lambda x: jnp.reshape(x, (accumulate, -1, *x.shape[1:])), batch)
-    (total, statistics), metrics = jax.lax.scan(add_part, (optax.tree.zeros_like(params), before), parts)
+    if accumulate == 1:  # A loop of one turn would only take longer to trace.
+        total, statistics, metrics = gradient_of(before, batch)
+    else:
+        parts = jax.tree.map(lambda x: jnp.reshape(x, (accumulate, -1, *x.shape[1:])), batch)
+        (total, statistics), metrics = jax.lax.scan(add_part, (optax.tree.zeros_like(params), before), parts)
+        total = optax.tree.scale(1 / accumulate, total)
     require("", {"`frozen` and `trainable` leave nothing to train that a loss reaches": bool(reached)})
-    gradient, metrics = mean(optax.tree.scale(1 / accumulate, total)), mean(jax.tree.map(jnp.mean, metrics))
+    gradient, metrics = mean(total), mean(jax.tree.map(jnp.mean, metrics))
     # What a plateau's schedule or L-BFGS may ask for.
     known = {"value": metrics["loss"], "grad": gradient, "value_fn": lambda x: mean(of(x, before, batch)[0])}
     updates, new = optax.with_extra_args_support(optimizer).update(gradient, state.optimizer, params, **known)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 
+from eloftr_jax import InputError
 from eloftr_jax.ops import attend, conv, linear, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
@@ -119,6 +120,7 @@ def check(operation, arrays, settings):
     with route.switched_off():
         expected = jax.tree.leaves(operation(*arrays, **settings))
     for ours, plain in zip(jax.tree.leaves(operation(*arrays, **settings)), expected, strict=True):
+        assert (ours.shape, ours.dtype) == (plain.shape, plain.dtype)
         np.testing.assert_allclose(ours, plain, atol=1e-4 * np.abs(plain).max())
 
 
@@ -126,6 +128,13 @@ def check(operation, arrays, settings):
 @pytest.mark.parametrize("case", list(cases()), ids=lambda case: case[0].__name__)
 def test_the_kernel_is_its_plain_definition(case):
     check(*case)
+
+
+@needs_kernels
+def test_maps_that_differ_in_their_channels_never_reach_the_kernel():
+    _, (half0, half1, *rest), settings = next(case for case in cases() if case[0] is windows.match_windows)
+    with pytest.raises(InputError, match="channels"):
+        windows.match_windows(half0, half1[..., :5], *rest, **settings)
 
 
 def elsewhere(task, before=(), **env):

@@ -61,11 +61,13 @@ def routed(
     kernel: Callable[..., Any] | None,
     jvp: Callable[..., Any] | None = None,
     transpose: Callable[..., Any] | None = None,
+    outline: Callable[..., Any] | None = None,
 ) -> Callable[[F], F]:
     """Decorates a plain definition, whose positional arguments are arrays or None and whose keywords are static.
 
     `kernel`, if any, takes the results' shapes and the same arguments. `jvp(operation, primals, tangents)` and
-    `transpose(operation, cotangent, arguments)` take the keywords too.
+    `transpose(operation, cotangent, arguments)` take the keywords too. `outline` takes the arrays and gives any of the
+    results' shapes, which spares tracing a long definition only to learn them.
     """
 
     def decorate(plain: F) -> F:
@@ -78,7 +80,7 @@ def routed(
                 return function and partial(function, *first, **settings)
 
             rules = {"jvp": with_settings(jvp, operation), "transpose": with_settings(transpose, operation)}
-            return bind(with_settings(plain), with_settings(kernel), *args, **rules)
+            return bind(with_settings(plain), with_settings(kernel), *args, outline=outline, **rules)
 
         operation.plain = plain  # type: ignore[attr-defined]
         return cast(F, operation)
@@ -87,14 +89,19 @@ def routed(
 
 
 def bind(
-    plain: Callable[..., Any], kernel: Callable[..., Any] | None, *args: Any, jvp: Any = None, transpose: Any = None
+    plain: Callable[..., Any],
+    kernel: Callable[..., Any] | None,
+    *args: Any,
+    jvp: Any = None,
+    transpose: Any = None,
+    outline: Any = None,
 ) -> Any:
     """One call of what `routed` describes."""
     arrays, tree = jax.tree.flatten(args)
     if not available() or any(jnp.issubdtype(x.dtype, jnp.floating) and x.dtype != "float32" for x in arrays):
         return plain(*args)
     plain, nested = precision.remembering(plain), partial(jax.tree.unflatten, tree)
-    results = jax.eval_shape(plain, *args)
+    results = jax.eval_shape(outline or plain, *args)
     shape = jax.tree.structure(results)
 
     def given(values: Sequence[Any]) -> list[Any]:

@@ -37,7 +37,9 @@ def test_sampling_is_bilinear_and_never_reads_the_padding(seed):
 
 @jax.jit
 def steps(own, other):
-    return dense_steps.solve(dense_steps.blur(dense_steps.products(own, other, None), 2.5))
+    """In the widest window, of the maps at a quarter."""
+    half = np.zeros((1, 1, 80, 96), np.float32)
+    return [x[:, -1] for x in dense_steps.propose(half, half, own, other, None, sigmas=(2.5,))]
 
 
 @settings(max_examples=10)

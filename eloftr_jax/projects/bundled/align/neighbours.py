@@ -66,7 +66,11 @@ def match_grid(
     return grid[:size].reshape(-1, rows, columns, 5), index
 
 
-@routed(partial(calls.fit_affine, _STEPS, _MOST_STRETCH))
+def _outline(grid: Array, index: Array, _: Array | None) -> tuple[Array, Array]:
+    return jnp.zeros((*index.shape, 4), grid.dtype), jnp.zeros(index.shape, grid.dtype)
+
+
+@routed(partial(calls.fit_affine, _STEPS, _MOST_STRETCH), outline=_outline)
 def fit_affine(
     grid: Float[Array, "b rows columns 5"],
     index: Int[Array, "b m"],

@@ -43,7 +43,12 @@ def patch_window(radius: int) -> Float[np.ndarray, "side side"]:
     return (window / window.sum()).astype(np.float32)
 
 
-@routed(partial(calls.align_patches, _FLAT, _DAMPING))
+def _outline(*arrays: Array) -> tuple[Array, Array, Array]:
+    points = arrays[4]
+    return points[..., :2], points[..., 0], points[..., 0]
+
+
+@routed(partial(calls.align_patches, _FLAT, _DAMPING), outline=_outline)
 def align_patches(
     image0: Float[Array, "b h0 w0"],
     image1: Float[Array, "b h1 w1"],
