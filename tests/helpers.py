@@ -16,6 +16,7 @@ from eloftr_jax.data.truth import warp
 from eloftr_jax.ops.windows import cut_windows
 
 _warp = jax.jit(warp)
+_MOTORCYCLE = skimage.data.stereo_motorcycle()[0]
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -29,7 +30,7 @@ SHIFT = np.array([-13, 7])
 
 def photo(size=SIZE, left=0, top=0):
     """An RGB crop of a photo that the bundled weights never trained on."""
-    return np.ascontiguousarray(skimage.data.stereo_motorcycle()[0][100 + top :, 200 + left :][: size[1], : size[0]])
+    return np.array(_MOTORCYCLE[100 + top :, 200 + left :][: size[1], : size[0]])
 
 
 def grey_pair(size=SIZE):

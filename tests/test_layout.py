@@ -73,8 +73,8 @@ def test_projects_use_public_names_alone_and_not_each_other():
     assert [path.parent for path in PACKAGE.rglob("functional.py")] == [PACKAGE]
 
 
-@pytest.mark.parametrize("module", ["matcher", "functional", "benchmark.machine", "scoring", "learning"])
-def test_a_module_imports_only_what_it_uses(module):
-    code = f"import sys, eloftr_jax.{module}; print(*sys.modules)"
+def test_modules_import_only_what_they_use():
+    modules = (f"eloftr_jax.{name}" for name in ("matcher", "functional", "benchmark.machine", "scoring", "learning"))
+    code = f"import sys, {', '.join(modules)}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=ROOT).stdout
     assert not {"grain", "tensorflow_datasets", "poselib", "pycolmap", "tensorboardX", "torch"} & set(loaded.split())

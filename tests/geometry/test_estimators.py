@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,9 @@ SOLVERS = {
     "homography": lambda found, **options: geometry.homography(KEY, found, **options),
     "fundamental": lambda found, **options: geometry.fundamental(KEY, found, **options),
 }
+# The pose is estimated so often here that it repays an optimising compiler.
+estimate_pose = jax.jit(partial(geometry.relative_pose, KEY), compiler_options={"xla_backend_optimization_level": 1})
+RUN = SOLVERS | {"pose": lambda found: estimate_pose(found, *np.array([[K] * 4] * 2))}
 
 
 def batch(problems):
@@ -27,7 +32,7 @@ def batch(problems):
 @pytest.mark.parametrize(("scene", "inliers"), [("general", 0.9), ("general", 0.3), ("forward", 0.6), ("planar", 0.6)])
 def test_poses(scene, inliers):
     problems = [problem(seed, scene, inliers=inliers, noise=0.25) for seed in range(4)]
-    R, t, used, valid = SOLVERS["pose"](batch(problems))
+    R, t, used, valid = RUN["pose"](batch(problems))
     T = np.array([p.T_0to1 for p in problems])
     errors = geometry.pose_error(R, t, T[:, :3, :3], T[:, :3, 3])
     assert valid.all()
@@ -56,7 +61,7 @@ def hopeless():
 
 @pytest.mark.parametrize("kind", SOLVERS)
 def test_too_few_repeated_or_collinear_matches_are_not_valid(kind):
-    *model, inliers, valid = SOLVERS[kind](hopeless())
+    *model, inliers, valid = RUN[kind](hopeless())
     assert not valid.any()
     assert not inliers.any()
     assert all(np.isfinite(x).all() for x in model)
@@ -129,9 +134,9 @@ def test_random_matches_are_not_valid_even_if_they_cluster_and_a_few_true_ones_a
         noise = [
             rng.uniform(0, SIZE, (2, n, 2)) if spread is None else rng.normal(240, spread, (2, n, 2)) for n in counts
         ]
-        assert not SOLVERS[kind](of_points(noise)).valid.any()
+        assert not RUN[kind](of_points(noise)).valid.any()
     scene = "planar" if kind == "homography" else "general"
-    assert SOLVERS[kind](batch([problem(seed, scene, 20, 0.9, 0.2) for seed in range(4)])).valid.all()
+    assert RUN[kind](batch([problem(seed, scene, 20, 0.9, 0.2) for seed in range(4)])).valid.all()
 
 
 def test_a_camera_that_only_turned_has_no_translation_and_one_that_barely_moved_has():
@@ -145,7 +150,7 @@ def test_a_camera_that_only_turned_has_no_translation_and_one_that_barely_moved_
         for R, x in zip(turns, (0, 0.3, 0, 0.7), strict=True)
     ]
     rows[3][1][:100] = rng.uniform(0, SIZE, (100, 2))
-    R, t, used, valid = SOLVERS["pose"](of_points(rows))
+    R, t, used, valid = RUN["pose"](of_points(rows))
     assert (valid.all(), t.any(), used.sum(axis=1).min() > 270) == (True, False, True)
     assert geometry.pose_error(R, t, turns, 0 * t).max() < 0.05
     assert geometry.pose_error(R, t, turns, t + 1).min() == pytest.approx(90)
@@ -156,7 +161,7 @@ def test_a_camera_that_only_turned_has_no_translation_and_one_that_barely_moved_
         30.0 * (np.arange(400) < 20) * rng.random(400),
         rng.uniform(0, 40, 400),
     ]
-    moved = SOLVERS["pose"](
+    moved = RUN["pose"](
         of_points([(points, points + np.outer(x, [1, 0]) + rng.normal(0, 0.1, points.shape)) for x in steps])
     )
     assert (np.abs(moved.t[:, 0]) > 0.99).all()
@@ -164,8 +169,8 @@ def test_a_camera_that_only_turned_has_no_translation_and_one_that_barely_moved_
 
 def test_a_matrix_that_is_no_camera_is_not_valid():
     found, bad = batch([problem(seed) for seed in range(4)]), np.array([K.T, K * [1, -1, 1], 2 * K, K])
-    assert geometry.relative_pose(KEY, found, bad, bad[[3] * 4]).valid.tolist() == [False, False, False, True]
-    assert geometry.relative_pose(KEY, found, bad[[3] * 4], bad).valid.tolist() == [False, False, False, True]
+    assert estimate_pose(found, bad, bad[[3] * 4]).valid.tolist() == [False, False, False, True]
+    assert estimate_pose(found, bad[[3] * 4], bad).valid.tolist() == [False, False, False, True]
 
 
 def test_matches_that_share_a_point_count_once():

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import itertools
 import re
 
@@ -19,6 +20,7 @@ from eloftr_jax.model import stacking
 from eloftr_jax.model.network import EfficientLoFTR
 from eloftr_jax.ops.precision import features_in
 from eloftr_jax.ops.target import compiling_for
+from eloftr_jax.weights.layout import tensor_shapes, unflatten
 from tests import scenery
 from tests.helpers import TINY, errors, grey_pair
 
@@ -116,10 +118,10 @@ def test_bfloat16_keeps_coordinates_in_float32(bundled):
     assert 0.7 < agreement(without_padding(exact, 0), without_padding(fast, 0), tolerance=0.1) < 1
 
 
+@functools.cache
 def lowered(platform, precision, size=(1152, 864)):
-    weights = jax.eval_shape(
-        lambda: functional.init(jax.random.key(0), ModelConfig(blocks=(1, 1, 1, 2), layers=1, fused=True))
-    )
+    config = ModelConfig(blocks=(1, 1, 1, 2), layers=1, fused=True)
+    weights = unflatten(config, {name: np.zeros(shape, np.float32) for name, shape in tensor_shapes(config).items()})
     image = jax.ShapeDtypeStruct((1, size[1], size[0]), np.float32)
     return lowered_for(platform, weights, image, image, precision=precision).as_text()
 

@@ -95,11 +95,12 @@ def test_windows_and_both_refinement_stages(paper_weights, stages, descriptors):
 
 
 @pytest.mark.parametrize("variant", ["full", "opt"])
-@pytest.mark.parametrize("image1", [IMAGE1, IMAGE1[:224, :288]], ids=["equal", "unequal"])
-def test_end_to_end(paper_weights, variant, image1):
-    theirs = reference_matches(build_reference(paper_weights, variant), IMAGE0, image1)
-    assert len(theirs) > 300
-    assert agreement(Matcher(paper_weights, variant=variant).match(IMAGE0, image1), theirs) >= 0.995
+def test_end_to_end_on_equal_and_unequal_sizes(paper_weights, variant):
+    model = build_reference(paper_weights, variant)
+    for image1 in (IMAGE1, IMAGE1[:224, :288]):
+        theirs = reference_matches(model, IMAGE0, image1)
+        assert len(theirs) > 300
+        assert agreement(Matcher(paper_weights, variant=variant).match(IMAGE0, image1), theirs) >= 0.995
 
 
 @pytest.mark.slow

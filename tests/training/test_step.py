@@ -223,8 +223,8 @@ def test_the_cosine_schedule_falls_from_its_peak_to_zero():
     np.testing.assert_allclose([rate(step) for step in (0, 100, 600, 1100)], [0.1, 1, 0.5, 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("scale", [1, 255])
-def test_float_images_give_the_loss_of_bytes(tiny_weights, batch, scale):
-    views = (view._replace(image=view.image * np.float32(scale / 255)) for view in batch[:2])
+def test_float_images_give_the_loss_of_bytes(tiny_weights, batch):
     total = jax.jit(lambda batch: functional.loss(tiny_weights, batch, mode=functional.Mode())[0])
-    np.testing.assert_allclose(total(functional.Pair(*views, *batch[2:])), total(batch), rtol=1e-3)
+    for scale in (1, 255):
+        views = (view._replace(image=view.image * np.float32(scale / 255)) for view in batch[:2])
+        np.testing.assert_allclose(total(functional.Pair(*views, *batch[2:])), total(batch), rtol=1e-3)

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import cv2
 import jax
@@ -12,6 +13,10 @@ from eloftr_jax import InputError, ModelConfig, functional, load_weights
 from eloftr_jax.matches import without_padding
 from eloftr_jax.model.matching import PaddedMatches
 from eloftr_jax.ops.geometry import transform
+from eloftr_jax.ops.target import compiling_for
+from eloftr_jax.projects.bundled.dense import flow
+from eloftr_jax.projects.bundled.dense.candidates import Candidates
+from eloftr_jax.projects.bundled.dense.consensus import judge
 from eloftr_jax.projects.bundled.dense.head import _best_in_each_cell
 from eloftr_jax.projects.bundled.dense.local_fit import Field, Trust, refit
 from eloftr_jax.weights.layout import flatten, tensor_shapes
@@ -64,6 +69,7 @@ def test_each_cell_keeps_the_first_of_its_most_confident_matches(seed):
     assert winner[filled].tolist() == [r[confidence[r].argmax()] for r in rivals if len(r)]
 
 
+@functools.cache
 def misses_under_a_zoom(swapped, **stages):
     wide = skimage.data.camera()[60:316, 100:420] / np.float32(255)
     H = np.vstack([cv2.getRotationMatrix2D((160, 100), 20, 2.5), [0, 0, 1]])
@@ -84,7 +90,7 @@ def test_consensus_finds_far_more_than_mutual_matching_under_a_zoom(swapped):
 
 @pytest.mark.parametrize("swapped", [False, True])
 def test_polish_finds_as_many_and_halves_their_error(swapped):
-    with_it, without = (misses_under_a_zoom(swapped, polish=on) for on in (True, False))
+    with_it, without = (misses_under_a_zoom(swapped, consensus=True, polish=on) for on in (True, False))
     assert len(with_it) >= len(without)
     assert np.median(with_it) < 0.5 * np.median(without)
 
@@ -105,7 +111,7 @@ def test_matches_are_one_to_a_cell_in_order_and_above_the_threshold(weights):
 
 def test_padding_and_batch_mates_change_nothing(weights):
     crops = IMAGE0[:128, :160], IMAGE1[:160, :128]
-    images = [np.random.default_rng(0).random((2, 192, width), np.float32) for width in (224, 192)]
+    images = np.random.default_rng(0).random((2, 2, 192, 224), np.float32)
     for image, crop in zip(images, crops, strict=True):
         image[1, -1] = np.nan
         image[1, : crop.shape[0], : crop.shape[1]] = crop
@@ -120,6 +126,21 @@ def test_padding_and_batch_mates_change_nothing(weights):
     assert moved.sum() <= 2
     np.testing.assert_allclose(padded.confidence[moved], alone.confidence[moved], atol=1e-6)
     np.testing.assert_allclose(*((x.keypoints1 - x.keypoints0)[moved] for x in (padded, alone)), atol=0.3)
+
+
+@pytest.mark.slow
+def test_an_accelerator_gets_the_rounds_in_a_straight_line_with_the_same_verdicts(weights):
+    config = dataclasses.replace(weights.config, consensus=(1, 2, 4, 3), exchanges=(3,))
+    rng, cells = np.random.default_rng(0), np.asarray(flow.grid((1, 9, 11), 8))
+    noise = Candidates(*(0.3 * rng.standard_normal((2, 1, 9, 11, c), np.float32) for c in (2, 2, 1, 8, 16, 1)))
+    given = [Candidates(*x) for x in zip(*noise._replace(points1=noise.points1 + cells), strict=True)]
+    results = []
+    for platform in ("cpu", "tpu"):
+        with compiling_for(platform):
+            traced = jax.jit(lambda x: judge(config, weights.variables["params"], x, (None, None))).trace(given)
+        assert ("scan[" in str(traced.jaxpr)) == (platform == "cpu")
+        results.append(traced.lower().compile()(given))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), *results)
 
 
 @pytest.mark.slow
