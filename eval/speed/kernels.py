@@ -1,10 +1,11 @@
 """What each CPU kernel saves: whole programs are timed interleaved, each with one operation left to XLA.
 
-python -m eval.speed.kernels paper large bundled dense gradient large-gradient
+python -m eval.speed.kernels paper large bundled gradient large-gradient
 """
 
 import argparse
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -28,7 +29,6 @@ _OPERATIONS = {
     "paper": ("conv", "feed_forward", "sweep"),
     "large": ("attention",),
     "bundled": ("match_windows", "fit_affine", "align_patches"),
-    "dense": ("fit_step", "propose"),
     "gradient": ("kernel_gradient", "upsample", "feed_forward", "tokens"),
     "large-gradient": ("all_products", "attention"),
 }
@@ -37,9 +37,7 @@ _OPERATIONS = {
 def program(name: str) -> tuple[Callable[..., Any], Any]:
     """A function and its arguments: a match, or the bundled model's gradient."""
     seeded = name in ("paper", "large")
-    weights = (
-        functional.fuse(seeded_weights(functional.ModelConfig())) if seeded else load_weights(align=name != "dense")
-    )
+    weights = functional.fuse(seeded_weights(functional.ModelConfig())) if seeded else load_weights()
     if not name.endswith("gradient"):
         size = (1152, 1152) if name == "large" else (640, 480)
         return functional.match, (weights, *(image[None] for image in shifted_pair(*size)))
@@ -51,14 +49,19 @@ def program(name: str) -> tuple[Callable[..., Any], Any]:
     return jax.grad(partial(functional.loss, config=config, padded=False), has_aux=True), (weights, batch)
 
 
-def compile_without(operation: str, function: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
+def without(operation: str) -> AbstractContextManager[Any]:
+    """What is traced within leaves this operation to XLA."""
     bind = route.bind
 
     def choosy(plain: Any, kernel: Any, *args: Any, **rules: Any) -> Any:
         return plain(*args) if plain.func.__name__ == operation else bind(plain, kernel, *args, **rules)
 
     jax.clear_caches()
-    with mock.patch.object(route, "bind", choosy):
+    return mock.patch.object(route, "bind", choosy)
+
+
+def compile_without(operation: str, function: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
+    with without(operation):
         compiled = jax.jit(function, compiler_options=compiler.options()).lower(*arguments).compile()
     return lambda: jax.block_until_ready(compiled(*arguments))
 
