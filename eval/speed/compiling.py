@@ -39,8 +39,7 @@ def main() -> None:
     programs: dict[str, Any] = {"network": ("", network, weights, image, image)}
     for name in ("paper_head", "align_head", "dense_head"):
         programs[name] = "", getattr(functional, name), weights, *descriptors
-    for kernel in ("fit_step", "propose"):
-        programs[f"dense_head without the kernel of {kernel}"] = kernel, functional.dense_head, weights, *descriptors
+    programs["dense_head without polish's kernel"] = "propose", functional.dense_head, weights, *descriptors
     rounds = [[core_seconds(*program) for program in programs.values()] for _ in range(turns)]
     medians = [statistics.median(column) for column in zip(*rounds, strict=True)]
     rows = [[name, x, x / medians[0]] for name, x in zip(programs, medians, strict=True)]

@@ -15,7 +15,7 @@ from eloftr_jax.ops import attend, conv, linear, pool, resize, scores, windows
 from eloftr_jax.ops.cpu import conv as cpu_conv
 from eloftr_jax.ops.cpu import library, route
 from eloftr_jax.projects.bundled.align import neighbours, patches
-from eloftr_jax.projects.bundled.dense import dense_steps, local_fit
+from eloftr_jax.projects.bundled.dense import dense_steps
 from tests.helpers import ROOT, finish, start
 
 needs_kernels = pytest.mark.skipif(not route.available(), reason="the kernels were not built")
@@ -78,10 +78,6 @@ def cases():
     for radius in (4, 6):
         arrays = images, images, sizes, sizes, points, maps, patches.patch_window(radius)
         yield patches.align_patches, arrays, {"spacing": 1.0, "steps": 2}
-    for spacing, shape in ((np.int32(1), (2, 7, 35)), (np.int32(3), (1, 9, 5)), (None, (1, 3, 17))):
-        field, positive = local_fit.Field(*normal(6, *shape)), rng.uniform(0.1, 1, (4, *shape)).astype(np.float32)
-        arrays = field, *normal(2, *shape), positive[0], local_fit.Trust(*10 * positive[1:]), spacing
-        yield local_fit.fit_step, arrays, {"widest": 4}
     for size, sigmas in ((None, (1.0,)), (np.array([[44, 76], [24, 40]]), (1.0, 2.5))):
         yield dense_steps.propose, (*normal(2, 3, 2, 22, 38), *normal(2, 5, 2, 11, 19), size), {"sigmas": sigmas}
 

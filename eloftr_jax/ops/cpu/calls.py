@@ -90,13 +90,6 @@ def align_patches(flat: float, damping: float, results: Any, *arrays: Array, spa
     return call("align_patches", results, *arrays, settings=(spacing, steps, flat, damping))
 
 
-def refit(steps: np.ndarray, ridge: float, results: Any, *arrays: Any, widest: int) -> Any:
-    """`steps` are the (row, column) from a cell to its neighbours, within two of it."""
-    *maps, spacing = arrays
-    inputs = *jax.tree.leaves(maps), widest if spacing is None else spacing, steps
-    return call("refit", jax.tree.leaves(results), *inputs, settings=(ridge,))
-
-
 def propose_steps(flat: float, damping: float, results: Any, *arrays: Any, sigmas: tuple[float, ...]) -> Any:
     *planes, size = arrays
     pixels = known(size, (planes[0].shape[1], *(2 * side for side in planes[0].shape[2:])))

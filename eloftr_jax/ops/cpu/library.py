@@ -17,7 +17,7 @@ _BUILDS = {"avx512": 16, "avx2": 8, "baseline": 4}
 _KERNELS = (
     *("conv", "kernel_gradient", "upsample", "upsample_transposed", "feed_forward", "feed_forward_gradient"),
     *("attend", "attend_gradient", "sweep", "match_windows", "window_products", "window_products_gradient"),
-    *("tokens", "tokens_gradient", "fit_affine", "align_patches", "refit", "propose_steps"),
+    *("tokens", "tokens_gradient", "fit_affine", "align_patches", "propose_steps"),
 )
 TARGETS = [f"eloftr_{name}" for name in _KERNELS]
 

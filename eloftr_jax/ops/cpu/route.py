@@ -66,8 +66,8 @@ def routed(
     """Decorates a plain definition, whose positional arguments are arrays or None and whose keywords are static.
 
     `kernel`, if any, takes the results' shapes and the same arguments. `jvp(operation, primals, tangents)` and
-    `transpose(operation, cotangent, arguments)` take the keywords too. `outline` takes the arrays and gives any of the
-    results' shapes, which spares tracing a long definition only to learn them.
+    `transpose(operation, cotangent, arguments)` take the keywords too. `outline` takes the arrays and gives arrays
+    of the results' shapes, which spares tracing a long definition only to learn them.
     """
 
     def decorate(plain: F) -> F:

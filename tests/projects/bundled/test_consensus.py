@@ -39,7 +39,7 @@ def fitted(u, v, weight):
     ones = np.ones(weight.shape, np.float32)
     field = Field(u, v, *4 * [0 * ones])
     for tolerance in (100, 100, 100, 10, 1, 0.1):
-        field, _ = refit(field, u, v, weight, Trust(tolerance * ones, 0 * ones, 0 * ones), 2, 2)
+        field, _ = refit(field, u, v, weight, Trust(tolerance * ones, 0 * ones, 0 * ones), 2, 3)
     return field
 
 
@@ -109,9 +109,10 @@ def test_matches_are_one_to_a_cell_in_order_and_above_the_threshold(weights):
     assert match(weights, IMAGE0, IMAGE1, threshold=cut).confidence.min() > cut > found.confidence.min()
 
 
-def test_padding_and_batch_mates_change_nothing(weights):
+@pytest.mark.parametrize("widths", [(224, 224), pytest.param((224, 192), marks=pytest.mark.slow)], ids=str)
+def test_padding_and_batch_mates_change_nothing(weights, widths):
     crops = IMAGE0[:128, :160], IMAGE1[:160, :128]
-    images = np.random.default_rng(0).random((2, 2, 192, 224), np.float32)
+    images = [np.random.default_rng(0).random((2, 192, width), np.float32) for width in widths]
     for image, crop in zip(images, crops, strict=True):
         image[1, -1] = np.nan
         image[1, : crop.shape[0], : crop.shape[1]] = crop

@@ -6,7 +6,6 @@
 #include "dense_steps.h"
 #include "feed_forward.h"
 #include "gradients.h"
-#include "refit.h"
 #include "scores.h"
 #include "tokens.h"
 #include "window_products.h"
@@ -50,7 +49,6 @@ HANDLER(window_products)
 HANDLER(window_products_gradient)
 HANDLER(fit_affine)
 HANDLER(align_patches)
-HANDLER(refit)
 HANDLER(propose_steps)
 
 // The widest vectors that this processor has. Only the baseline build is safe to ask.

@@ -15,16 +15,15 @@ _RADIUS = 4
 def spread(x: Float[Array, "b h w c"], extent: Extent, factor: int) -> Float[Array, "b fh fw c"]:
     """Linear interpolation in which sample i stands at `factor` i. Past the last real one, its slope goes on."""
 
-    def matrix(axis: int) -> Float[Array, "b target source"]:
+    def matrix(axis: int) -> Float[Array, "*b target source"]:
         # Without padding it is a constant, which leaves nothing to compile.
-        xp, length = (
-            (np, np.full((len(x), 1, 1), x.shape[axis])) if extent is None else (jnp, extent[:, axis - 1, None, None])
-        )
+        xp, length = (np, x.shape[axis]) if extent is None else (jnp, extent[:, axis - 1, None, None])
         source, position = xp.arange(x.shape[axis]), xp.arange(factor * x.shape[axis])[:, None] / factor
         low = xp.minimum(xp.floor(position), xp.maximum(length - 2, 0))
         return (source == low) * (1 + low - position) + (source == low + 1) * (position - low)
 
-    return einsum("bhwc,bth->btwc", einsum("bhwc,btw->bhtc", padding.clear(x, extent), matrix(2)), matrix(1))
+    b = "" if extent is None else "b"
+    return einsum(f"bhwc,{b}th->btwc", einsum(f"bhwc,{b}tw->bhtc", padding.clear(x, extent), matrix(2)), matrix(1))
 
 
 def sample(image: Float[Array, "b y x"], size: Extent, points: Float[Array, "b h w 2"]) -> Float[Array, "b h w"]:

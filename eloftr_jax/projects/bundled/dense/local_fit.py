@@ -1,14 +1,13 @@
 """A robust affine fit around every cell of a dense field of matches. It reads whole shifted maps."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from eloftr_jax.toolkit import calls, einsum, routed
+from eloftr_jax.toolkit import einsum
 
 Map = Float[Array, "b h w"]
 
@@ -51,17 +50,6 @@ class Quality(NamedTuple):
 
 def refit(field: Field, u: Map, v: Map, weight: Map, trust: Trust, spacing: int, widest: int) -> tuple[Field, Quality]:
     """One step of reweighted least squares towards the points (u, v), read `spacing` cells apart, up to `widest`."""
-    if isinstance(spacing, int):  # Outside a loop, where plain slices do.
-        return fit_step(field, u, v, weight, trust, None, widest=spacing)
-    return fit_step(field, u, v, weight, trust, spacing, widest=widest)
-
-
-@routed(partial(calls.refit, _STEPS, _RIDGE))
-def fit_step(
-    field: Field, u: Map, v: Map, weight: Map, trust: Trust, given: Int[Array, ""] | None, *, widest: int
-) -> tuple[Field, Quality]:
-    """`refit` at the `given` spacing, or else at `widest`."""
-    spacing: Any = widest if given is None else given
     u, v, weight = (_around(part, spacing, widest) for part in (u, v, weight))
     x, y = _X[:, None, None, None], _Y[:, None, None, None]
     distance, (to_u, to_v) = x * x + y * y, field.moved(spacing * x, spacing * y)
@@ -92,7 +80,7 @@ def _around(x: Map, spacing: int, widest: int) -> Float[Array, "k b h w"]:
     """Zero beyond the edges."""
     (_, height, width), margin = x.shape, 2 * widest
     wide, corners = jnp.pad(x, ((0, 0), (margin, margin), (margin, margin))), margin + spacing * _STEPS
-    if isinstance(spacing, int):
+    if isinstance(spacing, int):  # It is an array only in a CPU's loop.
         return jnp.stack([wide[:, i : i + height, j : j + width] for i, j in corners.tolist()])
     return jax.vmap(lambda at: jax.lax.dynamic_slice(wide, (0, *at), x.shape, allow_negative_indices=False))(corners)
 
