@@ -22,7 +22,7 @@ _KAIMING = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
 
 
 def parameter(owner: nn.Module, name: str, init: nn.initializers.Initializer, shape: tuple[int, ...]) -> Array:
-    """`owner.param`, in float32. That traces `init` at every use to learn the shape, a seventh of all our tracing."""
+    """`owner.param`, in float32. That would trace `init` at every use, only to learn the shape."""
     if owner.has_variable("params", name) and getattr(owner.get_variable("params", name), "shape", None) == shape:
         return owner.variable("params", name).value
     return owner.param(name, init, shape, jnp.float32)

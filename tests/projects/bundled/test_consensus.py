@@ -179,6 +179,8 @@ def test_the_layout_is_that_of_the_network_and_can_be_left_out(cli, tmp_path):
     made = jax.eval_shape(lambda: functional.init(jax.random.key(0), config))
     zeros = jax.tree.map(lambda x: np.zeros(x.shape), made)
     assert {name: x.shape for name, x in flatten(zeros).items()} == tensor_shapes(config)
+    # The stages' parameters are made from a list, so only running them shows that it fits their layers.
+    assert jax.eval_shape(functional.match, made, *np.zeros((2, 1, 64, 64), np.float32)).valid.shape == (1, 64)
     with pytest.raises(InputError, match="positive spacings"):
         ModelConfig(consensus=(1, 0))
     with pytest.raises(InputError, match="between rounds"):
